@@ -1,0 +1,69 @@
+//! What is wrong with a packet.
+
+use std::fmt;
+
+use crate::rule::Rule;
+use crate::{ReasonCode, Version};
+
+/// A broken rule: where, in which field, and what the standard says of it.
+///
+/// The text is safe to log: whatever it quotes from the packet is escaped and cut short.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Details {
+    reason: ReasonCode,
+    clause: &'static str,
+    field: &'static str,
+    offset: usize,
+    problem: String,
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn new(
+        rule: Rule,
+        version: Version,
+        field: &'static str,
+        offset: usize,
+        problem: impl fmt::Display,
+    ) -> Self {
+        Self(Box::new(Details {
+            reason: rule.reason,
+            clause: rule.clause(version),
+            field,
+            offset,
+            problem: problem.to_string(),
+        }))
+    }
+
+    /// The field at fault, as the standard names it.
+    pub fn field(&self) -> &'static str {
+        self.0.field
+    }
+
+    /// Where the field starts, in bytes from the start of the packet.
+    pub fn offset(&self) -> usize {
+        self.0.offset
+    }
+
+    /// The code that a 5.0 peer should be sent.
+    pub fn reason_code(&self) -> ReasonCode {
+        self.0.reason
+    }
+
+    /// The clause, such as `MQTT-3.3.1-4`, or the section where the rule has no number. It is from
+    /// the 5.0 standard for a 5.0 packet, and from the 3.1.1 standard otherwise.
+    pub fn clause(&self) -> &'static str {
+        self.0.clause
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} [{}]", self.0.field, self.0.problem, self.0.clause)
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,72 @@
+//! Pieces that let the other Caddis crates read and write packets without allocating.
+//!
+//! This module is no part of the public API, and may change in any release.
+
+mod header;
+mod quoted;
+mod write;
+
+use bytes::Bytes;
+
+pub use crate::decode::PublishRef;
+use crate::decode::Reader;
+use crate::{Error, Packet, Property, Version};
+pub use header::FixedHeader;
+pub(crate) use header::{check_minimal, read_varint};
+pub use quoted::Quoted;
+pub(crate) use write::put_varint;
+pub use write::{PublishHead, put_ack, put_packet, put_property};
+
+pub(crate) const MAX_VARINT: usize = 268_435_455;
+
+/// One whole packet, of which only the fixed header has been checked.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    /// The fixed header.
+    pub header: FixedHeader,
+    /// The packet, fixed header included.
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    /// The packet that `header` starts, if all of it is in `buffer`.
+    #[inline]
+    pub fn new(header: FixedHeader, buffer: &'a [u8]) -> Option<Self> {
+        Some(Self { header, bytes: buffer.get(..header.packet_len())? })
+    }
+
+    /// Decodes any packet, copying what it keeps.
+    #[inline]
+    pub fn packet(self, version: Version) -> Result<Packet, Error> {
+        self.reader(version, None).packet(self.header)
+    }
+
+    /// Decodes a PUBLISH in place.
+    #[inline]
+    pub fn publish(self, version: Version) -> Result<PublishRef<'a>, Error> {
+        self.reader(version, None).publish(self.header)
+    }
+
+    #[inline]
+    pub(crate) fn reader(self, version: Version, owner: Option<&'a Bytes>) -> Reader<'a, ()> {
+        Reader::new(self.bytes, self.header.len(), version, owner, ())
+    }
+}
+
+/// The version that a CONNECT asks for, read from as much of it as has arrived.
+pub fn connect_version(header: FixedHeader, buffer: &[u8]) -> Option<Version> {
+    let end = buffer.len().min(header.packet_len());
+    Reader::new(&buffer[..end], header.len(), Version::V5, None, ()).protocol().ok()
+}
+
+/// Iterates over encoded properties that have already been checked.
+pub fn properties(encoded: &[u8]) -> impl Iterator<Item = Property<'_>> {
+    let mut reader = Reader::new(encoded, 0, Version::V5, None, ());
+    std::iter::from_fn(move || {
+        if reader.is_done() {
+            return None;
+        }
+        let id = reader.byte("Property").ok()?;
+        Property::read(id, &mut reader).ok()?
+    })
+}
