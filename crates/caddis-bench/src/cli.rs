@@ -1,0 +1,113 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use caddis_codec::Version;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, ValueEnum};
+
+use crate::compare::Broker;
+use crate::scenario::{SCENARIOS, Scenario};
+
+/// Measures MQTT brokers.
+#[derive(Parser)]
+#[command(name = "caddis-bench", version)]
+pub(crate) enum Command {
+    /// Puts load on a broker that is already running.
+    Run(RunArgs),
+    /// Starts Caddis and its peers in turn on one core, and compares their costs.
+    Compare(CompareArgs),
+    #[command(hide = true)]
+    Launch(LaunchArgs),
+}
+
+#[derive(Args)]
+pub(crate) struct RunArgs {
+    /// What to run.
+    #[arg(required = true, value_name = "SCENARIO")]
+    pub(crate) scenarios: Vec<Scenario>,
+    /// Where the broker listens.
+    #[arg(long, default_value = "127.0.0.1:1883", value_name = "HOST:PORT")]
+    pub(crate) address: String,
+    /// The broker's process, to measure its CPU time and memory (Linux only).
+    #[arg(long)]
+    pub(crate) pid: Option<u32>,
+    #[command(flatten)]
+    pub(crate) settings: Settings,
+    /// Prints JSON in place of the table.
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct CompareArgs {
+    /// What to run [default: all].
+    #[arg(value_name = "SCENARIO")]
+    pub(crate) scenarios: Vec<Scenario>,
+    /// Which brokers to run, separated by commas [default: all that are found].
+    #[arg(long, value_delimiter = ',')]
+    pub(crate) brokers: Vec<Broker>,
+    /// The Caddis executable [default: the one beside this program, or else on PATH].
+    #[arg(long, value_name = "PATH")]
+    pub(crate) caddis: Option<PathBuf>,
+    /// How many times each broker runs each scenario.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    pub(crate) rounds: u16,
+    #[command(flatten)]
+    pub(crate) settings: Settings,
+    /// Prints JSON, with every round, in place of the table.
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct LaunchArgs {
+    pub(crate) core: usize,
+    pub(crate) program: PathBuf,
+    #[arg(last = true)]
+    pub(crate) arguments: Vec<OsString>,
+}
+
+/// What holds for every trial of one invocation.
+#[derive(Args)]
+pub(crate) struct Settings {
+    /// The version of MQTT to speak.
+    #[arg(long = "mqtt", default_value = "3.1.1", value_parser = version_parser())]
+    pub(crate) version: Version,
+    /// How long the load runs before measuring starts.
+    #[arg(long, default_value = "1s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) warm_up: Duration,
+    /// How long to measure.
+    #[arg(long, default_value = "3s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) duration: Duration,
+    /// How long to wait for the last messages before counting them as lost.
+    #[arg(long, default_value = "5s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) drain: Duration,
+}
+
+impl ValueEnum for Scenario {
+    fn value_variants<'a>() -> &'a [Self] {
+        &SCENARIOS
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.name).help(self.to_string()))
+    }
+}
+
+fn version_parser() -> impl TypedValueParser<Value = Version> {
+    PossibleValuesParser::new([PossibleValue::new("3.1.1"), PossibleValue::new("5.0").alias("5")])
+        .map(|name| if name == "3.1.1" { Version::V3_1_1 } else { Version::V5 })
+}
+
+fn parse_span(text: &str) -> Result<Duration, String> {
+    // The clients send no pings, so a whole trial has to fit into their keepalive of 18 hours.
+    const LONGEST: Duration = Duration::from_secs(4 * 60 * 60);
+    let span = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if span > LONGEST {
+        return Err(format!("the limit is {}", humantime::format_duration(LONGEST)));
+    }
+    Ok(span)
+}

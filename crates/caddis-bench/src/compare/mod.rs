@@ -1,0 +1,91 @@
+//! The `compare` command.
+
+mod broker;
+mod instance;
+mod pinning;
+mod report;
+mod setup;
+
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+
+use crate::cli::{CompareArgs, Settings};
+use crate::interrupt;
+use crate::scenario::{SCENARIOS, Scenario};
+use crate::table::figure;
+use crate::trial::{self, Outcome};
+pub(crate) use broker::Broker;
+use broker::Installed;
+use instance::Instance;
+pub(crate) use pinning::become_broker;
+use report::{Comparison, Report, Series};
+
+pub(crate) fn execute(args: &CompareArgs) -> Result<()> {
+    let scenarios = if args.scenarios.is_empty() { &SCENARIOS[..] } else { &args.scenarios };
+    trial::prepare(scenarios)?;
+    interrupt::watch()?;
+    let brokers = broker::find(&args.brokers, args.caddis.as_deref())?;
+    let broker_core = pinning::divide_cores()?;
+
+    let comparisons = scenarios
+        .iter()
+        .map(|&scenario| compare(scenario, &brokers, broker_core, args))
+        .collect::<Result<_>>()?;
+    let report = Report::new(args, brokers, comparisons);
+    if args.json {
+        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?;
+    } else {
+        write!(io::stdout(), "{report}")?;
+    }
+    let failures = report.failures();
+    ensure!(failures == 0, "{failures} of the trials failed");
+    Ok(())
+}
+
+fn compare(
+    scenario: Scenario,
+    brokers: &[Installed],
+    core: usize,
+    args: &CompareArgs,
+) -> Result<Comparison> {
+    let mut outcomes: Vec<Vec<Outcome>> = brokers.iter().map(|_| Vec::new()).collect();
+    for round in 1..=args.rounds {
+        for index in running_order(round, brokers.len()) {
+            let outcome = run_fresh(scenario, &brokers[index], core, &args.settings);
+            interrupt::check()?;
+            let result = match &outcome.failure {
+                Some(failure) => format!("failed: {failure}"),
+                None => format!("{} {}", figure(outcome.cost), scenario.cost.unit()),
+            };
+            eprintln!("{}, round {round}, {}: {result}", scenario.name, brokers[index].broker);
+            outcomes[index].push(outcome);
+        }
+    }
+    let series = brokers.iter().zip(outcomes);
+    let series = series.map(|(installed, rounds)| Series::new(installed.broker, rounds));
+    Ok(Comparison::new(scenario, series.collect()))
+}
+
+fn run_fresh(scenario: Scenario, broker: &Installed, core: usize, settings: &Settings) -> Outcome {
+    match Instance::start(broker, core, settings.version) {
+        Ok(instance) => trial::run(scenario, instance.target(), settings),
+        Err(error) => Outcome::failed(&error),
+    }
+}
+
+/// Every other round runs backwards, so that a machine whose speed drifts favours nobody.
+fn running_order(round: u16, brokers: usize) -> impl Iterator<Item = usize> {
+    (0..brokers).map(move |place| if round % 2 == 1 { place } else { brokers - 1 - place })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_alternate_in_direction() {
+        let order = |round| running_order(round, 3).collect::<Vec<_>>();
+        assert_eq!([order(1), order(2), order(3)], [[0, 1, 2], [2, 1, 0], [0, 1, 2]]);
+    }
+}

@@ -1,0 +1,73 @@
+//! One core for the broker, and another for the generator.
+//!
+//! A broker sizes its threads by its affinity, so that has to be set between fork and exec. To do
+//! so in safe code, this program starts itself with a hidden command, which then becomes the broker.
+
+use std::env;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+
+pub(crate) use platform::become_broker;
+pub(super) use platform::divide_cores;
+
+/// A command that runs `program` on `core`, and that dies with this process.
+pub(super) fn command(program: &Path, core: usize) -> Result<Command> {
+    let mut command = Command::new(env::current_exe()?);
+    command.arg("launch").arg(core.to_string()).arg(program).arg("--");
+    Ok(command)
+}
+
+#[cfg(target_os = "linux")]
+mod platform {
+    use std::os::unix::process::CommandExt;
+    use std::process::Command;
+
+    use anyhow::{Context, Result, bail};
+    use rustix::process::{Signal, set_parent_process_death_signal};
+    use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+    use crate::cli::LaunchArgs;
+
+    /// Pins this thread to one of the cores that it may use, and gives another for the brokers.
+    pub(crate) fn divide_cores() -> Result<usize> {
+        let allowed = sched_getaffinity(None)?;
+        let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+        let (Some(generator), Some(broker)) = (cores.next(), cores.next()) else {
+            bail!("compare needs two cores: one for the broker, and one for the generator");
+        };
+        pin(generator)?;
+        Ok(broker)
+    }
+
+    pub(crate) fn become_broker(args: &LaunchArgs) -> Result<()> {
+        pin(args.core)?;
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+        let error = Command::new(&args.program).args(&args.arguments).exec();
+        Err(error).with_context(|| format!("cannot run {}", args.program.display()))
+    }
+
+    fn pin(core: usize) -> Result<()> {
+        let mut cores = CpuSet::new();
+        cores.set(core);
+        sched_setaffinity(None, &cores).with_context(|| format!("cannot move to core {core}"))
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod platform {
+    use anyhow::{Result, bail};
+
+    use crate::cli::LaunchArgs;
+
+    const LINUX_ONLY: &str = "compare runs only on Linux, where it can pin and measure a broker";
+
+    pub(crate) fn divide_cores() -> Result<usize> {
+        bail!(LINUX_ONLY)
+    }
+
+    pub(crate) fn become_broker(_: &LaunchArgs) -> Result<()> {
+        bail!(LINUX_ONLY)
+    }
+}

@@ -1,0 +1,149 @@
+//! The event loop that moves bytes between the clients and their sockets.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use caddis_codec::Version;
+use mio::{Events, Poll, Token};
+
+use super::clients::Clients;
+use super::connection::Connection;
+use super::ledger::Tally;
+use crate::interrupt;
+use crate::scenario::Scenario;
+
+/// Below the shortest listen backlog in common use, which is 100.
+const MAX_HANDSHAKES: usize = 64;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Bounds the wait of a signal that arrives just before a poll.
+const LONGEST_POLL: Duration = Duration::from_millis(100);
+const SCRATCH_LEN: usize = 1024 * 1024;
+
+pub(crate) struct Generator {
+    address: SocketAddr,
+    version: Version,
+    poll: Poll,
+    events: Events,
+    scratch: Vec<u8>,
+    connections: Vec<Connection>,
+    clients: Clients,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Publishing {
+    On,
+    Off,
+}
+
+impl Generator {
+    pub(crate) fn new(scenario: Scenario, address: SocketAddr, version: Version) -> Result<Self> {
+        Ok(Self {
+            address,
+            version,
+            poll: Poll::new()?,
+            events: Events::with_capacity(1024),
+            scratch: vec![0; SCRATCH_LEN],
+            connections: Vec::new(),
+            clients: Clients::new(scenario, version),
+        })
+    }
+
+    pub(crate) fn tally(&self) -> Tally {
+        self.clients.tally()
+    }
+
+    /// The end-to-end times since the last call, in microseconds.
+    pub(crate) fn take_latencies(&mut self) -> Vec<f64> {
+        self.clients.take_latencies()
+    }
+
+    /// Connects `count` more clients, and waits until they are ready.
+    pub(crate) fn connect(&mut self, count: usize) -> Result<()> {
+        let wanted = self.connections.len() + count;
+        while self.clients.ready() < wanted {
+            let ready = self.clients.ready();
+            while self.connections.len() < wanted.min(ready + MAX_HANDSHAKES) {
+                self.open()?;
+            }
+            self.serve(HANDSHAKE_TIMEOUT, Publishing::Off, |clients| clients.ready() > ready)?;
+            ensure!(
+                self.clients.ready() > ready,
+                "no answer from the broker for {HANDSHAKE_TIMEOUT:?}, with {ready} clients connected"
+            );
+        }
+        Ok(())
+    }
+
+    /// Keeps every window full for `duration`, waits at most `drain` for what is still owed, and
+    /// fails if the accounts then show a fault.
+    pub(crate) fn run(&mut self, duration: Duration, drain: Duration) -> Result<()> {
+        fill_windows(&mut self.clients, &mut self.connections)?;
+        self.serve(duration, Publishing::On, |_| false)?;
+        self.serve(drain, Publishing::Off, |clients| clients.tally().lost == 0)?;
+        match self.clients.faults() {
+            Some(faults) => bail!(faults),
+            None => Ok(()),
+        }
+    }
+
+    fn open(&mut self) -> Result<()> {
+        let client = self.connections.len();
+        let mut connection =
+            Connection::open(self.address, self.version, self.poll.registry(), Token(client))?;
+        self.clients.greet(client, connection.out())?;
+        connection.flush().with_context(|| self.clients.describe(client))?;
+        self.connections.push(connection);
+        Ok(())
+    }
+
+    fn serve(
+        &mut self,
+        at_most: Duration,
+        publishing: Publishing,
+        is_done: impl Fn(&Clients) -> bool,
+    ) -> Result<()> {
+        let deadline = Instant::now() + at_most;
+        while !is_done(&self.clients) {
+            interrupt::check()?;
+            let Some(left) = deadline.checked_duration_since(Instant::now()) else { break };
+            match self.poll.poll(&mut self.events, Some(left.min(LONGEST_POLL))) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                polled => {
+                    polled?;
+                    self.handle_events(publishing)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_events(&mut self, publishing: Publishing) -> Result<()> {
+        let Self { events, scratch, connections, clients, .. } = self;
+        for event in events.iter() {
+            let Token(client) = event.token();
+            let connection = &mut connections[client];
+            let is_closing = event.is_read_closed() || event.is_error();
+            if event.is_readable() || is_closing {
+                connection
+                    .receive(scratch, is_closing, |frame, out| clients.handle(client, frame, out))
+                    .with_context(|| clients.describe(client))?;
+            }
+            connection.flush().with_context(|| clients.describe(client))?;
+            if publishing == Publishing::On {
+                fill_windows(clients, connections)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn fill_windows(clients: &mut Clients, connections: &mut [Connection]) -> Result<()> {
+    while let Some(client) = clients.next_due() {
+        let connection = &mut connections[client];
+        clients.fill_window(client, connection.out());
+        connection.flush().with_context(|| clients.describe(client))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,10 @@
+//! The load generator: every client of a scenario, on one thread.
+
+mod clients;
+mod connection;
+mod generator;
+mod ledger;
+mod payload;
+
+pub(crate) use generator::Generator;
+pub(crate) use ledger::Tally;

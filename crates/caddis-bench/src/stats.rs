@@ -1,0 +1,40 @@
+//! Medians and ratios.
+
+pub(crate) fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_unstable_by(f64::total_cmp);
+    let upper = values.get(values.len() / 2)?;
+    let lower = values.get((values.len() - 1) / 2)?;
+    Some(lower.midpoint(*upper))
+}
+
+/// The quotient, unless the divisor leaves it without meaning.
+pub(crate) fn ratio(dividend: f64, divisor: f64) -> Option<f64> {
+    (divisor > 0.0).then(|| dividend / divisor)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn median_of_an_odd_count_is_the_middle_value() {
+        assert_eq!(median(vec![900.0, 1.0, 2.0]), Some(2.0));
+        assert_eq!(median(vec![7.0]), Some(7.0));
+    }
+
+    #[test]
+    fn median_of_an_even_count_lies_between_the_middle_two() {
+        assert_eq!(median(vec![4.0, 1.0, 900.0, 2.0]), Some(3.0));
+    }
+
+    #[test]
+    fn nothing_has_no_median() {
+        assert_eq!(median(Vec::new()), None);
+    }
+
+    #[test]
+    fn ratio_to_zero_is_absent() {
+        assert_eq!(ratio(3.0, 2.0), Some(1.5));
+        assert_eq!(ratio(3.0, 0.0), None);
+    }
+}
