@@ -31,7 +31,7 @@ impl Codec {
         Self { max_packet_size: bytes, ..self }
     }
 
-    /// The version in use. After a faulty CONNECT, it is the one to answer in, if that could be read.
+    /// The version in use. After a faulty CONNECT that named one, it is the one to answer in.
     pub fn version(&self) -> Version {
         self.version
     }

@@ -1,10 +1,13 @@
 //! From packets to bytes.
 
+use crate::rule::{self, Rule};
 use crate::wire::{MAX_VARINT, PublishHead, put_varint};
 use crate::{
     Ack, ConnAck, Connect, Error, MAX_PACKET_SIZE, Packet, Properties, Publish, ReasonCode, SubAck,
-    Subscribe, SubscriptionOptions, Unsubscribe, Version, rule,
+    Subscribe, SubscriptionOptions, Unsubscribe, Version,
 };
+
+const TOO_LARGE: &str = "is more than 268,435,455";
 
 /// Appends fields to a buffer. It refuses only what has no encoding; the decoder holds the rules.
 pub(crate) struct Writer<'a> {
@@ -19,6 +22,7 @@ impl<'a> Writer<'a> {
     }
 
     pub(crate) fn packet(&mut self, packet: &Packet) -> Result<(), Error> {
+        self.out.extend_from_slice(&[packet.packet_type().first_byte(), 0]);
         match packet {
             Packet::Publish(publish) => return self.publish(publish),
             Packet::Connect(connect) => self.connect(connect)?,
@@ -35,12 +39,27 @@ impl<'a> Writer<'a> {
             Packet::Disconnect(packet) => self.outcome(packet.reason, &packet.properties)?,
             Packet::Auth(packet) => self.outcome(packet.reason, &packet.properties)?,
         }
-        // The length is known only now, so the fixed header is written last and rotated to the front.
-        let body_len = self.out.len() - self.start;
-        self.out.push(packet.packet_type().first_byte());
-        self.length("Remaining Length", body_len)?;
-        self.out[self.start..].rotate_left(body_len);
+        self.fill_in_remaining_length()
+    }
+
+    /// Replaces the one byte that was set aside for the length, which is known only now.
+    fn fill_in_remaining_length(&mut self) -> Result<(), Error> {
+        let body_len = self.at() - 2;
+        if body_len < 0x80 {
+            self.out[self.start + 1] = body_len as u8;
+            return Ok(());
+        }
+        let mut length = Vec::new();
+        Writer::new(&mut length, self.version)
+            .length("Remaining Length", body_len)
+            .map_err(|error| error.at(1))?;
+        self.out.splice(self.start + 1..self.start + 2, length);
         Ok(())
+    }
+
+    /// The offset of the next field.
+    pub(crate) fn at(&self) -> usize {
+        self.out.len() - self.start
     }
 
     fn connect(&mut self, connect: &Connect) -> Result<(), Error> {
@@ -82,7 +101,7 @@ impl<'a> Writer<'a> {
     }
 
     fn publish(&mut self, publish: &Publish) -> Result<(), Error> {
-        self.short_length("Topic Name", publish.topic.len())?;
+        self.short_length(rule::STRING_LENGTH, "Topic Name", publish.topic.len())?;
         let head = PublishHead {
             topic: publish.topic.as_bytes(),
             qos: publish.qos,
@@ -93,9 +112,10 @@ impl<'a> Writer<'a> {
             payload_len: publish.payload.len(),
         };
         if head.packet_len(self.version) > MAX_PACKET_SIZE {
-            let problem = "makes the packet larger than MQTT can frame";
-            return Err(self.error(rule::VARINT_LENGTH, "Payload", problem));
+            return Err(self.error(rule::VARINT_LENGTH, "Remaining Length", TOO_LARGE).at(1));
         }
+        // The head knows its length, and brings its own fixed header.
+        self.out.truncate(self.start);
         head.put(self.version, self.out);
         self.out.extend_from_slice(&publish.payload);
         Ok(())
@@ -165,8 +185,8 @@ impl<'a> Writer<'a> {
         self.version == Version::V5
     }
 
-    fn error(&self, rule: rule::Rule, field: &'static str, problem: &str) -> Error {
-        Error::new(rule, self.version, field, self.out.len() - self.start, problem)
+    fn error(&self, rule: Rule, field: &'static str, problem: &str) -> Error {
+        Error::new(rule, self.version, field, self.at(), problem)
     }
 }
 
@@ -192,17 +212,14 @@ impl Writer<'_> {
     }
 
     pub(crate) fn binary(&mut self, field: &'static str, data: &[u8]) -> Result<(), Error> {
-        let length = self.short_length(field, data.len())?;
-        self.two_bytes(field, length)?;
-        self.out.extend_from_slice(data);
-        Ok(())
+        self.prefixed(rule::BINARY_LENGTH, field, data)
     }
 
     pub(crate) fn string(&mut self, field: &'static str, text: &str) -> Result<(), Error> {
         if text.contains('\0') {
             return Err(self.error(rule::NULL_CHARACTER, field, "contains the null character"));
         }
-        self.binary(field, text.as_bytes())
+        self.prefixed(rule::STRING_LENGTH, field, text.as_bytes())
     }
 
     pub(crate) fn string_pair(
@@ -216,14 +233,20 @@ impl Writer<'_> {
 
     fn length(&mut self, field: &'static str, value: usize) -> Result<(), Error> {
         if value > MAX_VARINT {
-            return Err(self.error(rule::VARINT_LENGTH, field, "is more than 268,435,455"));
+            return Err(self.error(rule::VARINT_LENGTH, field, TOO_LARGE));
         }
         put_varint(value, self.out);
         Ok(())
     }
 
-    fn short_length(&self, field: &'static str, length: usize) -> Result<u16, Error> {
-        u16::try_from(length)
-            .map_err(|_| self.error(rule::FIELD_LENGTH, field, "is longer than 65,535 bytes"))
+    fn prefixed(&mut self, limit: Rule, field: &'static str, data: &[u8]) -> Result<(), Error> {
+        let length = self.short_length(limit, field, data.len())?;
+        self.two_bytes(field, length)?;
+        self.out.extend_from_slice(data);
+        Ok(())
+    }
+
+    fn short_length(&self, limit: Rule, field: &'static str, length: usize) -> Result<u16, Error> {
+        u16::try_from(length).map_err(|_| self.error(limit, field, "is longer than 65,535 bytes"))
     }
 }

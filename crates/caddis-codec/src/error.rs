@@ -38,12 +38,22 @@ impl Error {
         }))
     }
 
+    /// The same error, for a field that starts at `offset`.
+    #[cold]
+    pub(crate) fn at(mut self, offset: usize) -> Self {
+        self.0.offset = offset;
+        self
+    }
+
     /// The field at fault, as the standard names it.
     pub fn field(&self) -> &'static str {
         self.0.field
     }
 
-    /// Where the field starts, in bytes from the start of the packet.
+    /// Where the field starts, or should, in bytes from the start of the packet.
+    ///
+    /// For bytes left over after the last field, it is the first of those. For a value that has no
+    /// encoding, it assumes a fixed header of two bytes.
     pub fn offset(&self) -> usize {
         self.0.offset
     }

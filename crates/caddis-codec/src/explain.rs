@@ -43,24 +43,29 @@ pub fn explain(bytes: &[u8], version: Version) -> Explanation {
 
 fn read(bytes: &[u8], version: Version, mut fields: &mut Vec<Field>) -> Result<Packet, Error> {
     const LENGTH_FIELD: &str = "Remaining Length";
-    let cut_short = |offset: usize, problem: String| {
-        Error::new(rule::REMAINING_LENGTH, version, LENGTH_FIELD, offset, problem)
+    let cut_short = |version: Version, problem: &str| {
+        Error::new(rule::REMAINING_LENGTH, version, LENGTH_FIELD, 1, problem)
     };
-    if let Some(meaning) = bytes.first().copied().and_then(show_first_byte) {
+    let Some(&first) = bytes.first() else {
+        return Err(Error::new(rule::PACKET_TYPE, version, "Packet Type", 0, "is missing"));
+    };
+    if let Some(meaning) = show_first_byte(first) {
         fields.field(0..1, "Packet Type", || meaning);
     }
     let Some(header) = FixedHeader::parse(bytes, version)? else {
-        return Err(cut_short(bytes.len().min(1), "is cut short".to_owned()));
+        return Err(cut_short(version, "is cut short"));
     };
     let announced = header.packet_len() - header.len();
     fields.field(1..header.len(), LENGTH_FIELD, || announced.to_string());
 
     // The fields of a truncated packet are still worth seeing, as far as they go.
     let present = &bytes[..bytes.len().min(header.packet_len())];
-    let packet = Reader::new(present, header.len(), version, None, fields).packet(header);
+    let mut reader = Reader::new(present, header.len(), version, None, fields);
+    let packet = reader.packet(header);
     if present.len() < header.packet_len() {
         let (announced, arrived) = (count_bytes(announced), present.len() - header.len());
-        return Err(cut_short(1, format!("announces {announced}, but the input has {arrived}")));
+        let problem = format!("announces {announced}, but the input has {arrived}");
+        return Err(cut_short(reader.version, &problem));
     }
     packet
 }

@@ -42,13 +42,28 @@ macro_rules! properties {
         in $($place:ident $section:literal)|+;
     )+) => {
         /// One 5.0 property. Intervals are in seconds.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        ///
+        /// Its `Debug` form leaves out Authentication Data, which may be a secret.
+        #[derive(Clone, Copy, PartialEq, Eq)]
         #[non_exhaustive]
         pub enum Property<'a> {
             $(
                 #[doc = concat!(stringify!($id), ": ", $name, ".")]
                 $variant($value),
             )+
+        }
+
+        impl fmt::Debug for Property<'_> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                if matches!(self, Self::AuthenticationData(_)) {
+                    return f.write_str("AuthenticationData(hidden)");
+                }
+                match self {
+                    $(Self::$variant(value) => {
+                        f.debug_tuple(stringify!($variant)).field(value).finish()
+                    })+
+                }
+            }
         }
 
         impl<'a> Property<'a> {
@@ -91,10 +106,12 @@ macro_rules! properties {
             }
 
             pub(crate) fn write(&self, writer: &mut Writer<'_>) -> Result<(), Error> {
+                let start = writer.at();
                 writer.byte("Property", self.id())?;
-                match *self {
+                let written = match *self {
                     $(Self::$variant(value) => writer.$format($name, value),)+
-                }
+                };
+                written.map_err(|error| error.at(start))
             }
 
             /// The value alone, safe to print.
@@ -234,18 +251,8 @@ impl Properties {
     }
 }
 
-/// Leaves out Authentication Data, which may be a secret.
 impl fmt::Debug for Properties {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut list = f.debug_list();
-        for property in self.iter() {
-            match property {
-                Property::AuthenticationData(_) => {
-                    list.entry(&format_args!("AuthenticationData(hidden)"))
-                }
-                _ => list.entry(&property),
-            };
-        }
-        list.finish()
+        f.debug_list().entries(self.iter()).finish()
     }
 }

@@ -59,7 +59,7 @@ pub(crate) fn flaw_error(
 /// The rules for any string, which the decoder has applied by the time it checks a topic.
 fn check_text(text: &str) -> Result<(), Flaw> {
     if text.len() > usize::from(u16::MAX) {
-        Err((rule::FIELD_LENGTH, "is longer than 65,535 bytes"))
+        Err((rule::TOPIC_LENGTH, "is longer than 65,535 bytes"))
     } else if text.contains('\0') {
         Err((rule::NULL_CHARACTER, "contains the null character"))
     } else {
@@ -69,10 +69,19 @@ fn check_text(text: &str) -> Result<(), Flaw> {
 
 #[inline]
 pub(crate) fn check_name(name: &str) -> Result<(), Flaw> {
+    check_name_under(rule::TOPIC_WILDCARD, name)
+}
+
+pub(crate) fn check_will_topic(name: &str) -> Result<(), Flaw> {
+    check_name_under(rule::WILL_TOPIC_WILDCARD, name)
+}
+
+#[inline]
+fn check_name_under(wildcard: Rule, name: &str) -> Result<(), Flaw> {
     if name.is_empty() {
         Err((rule::TOPIC_EMPTY, "is empty"))
     } else if name.bytes().fold(false, |found, byte| found | matches!(byte, b'+' | b'#')) {
-        Err((rule::TOPIC_WILDCARD, "contains a wildcard, which only a filter may"))
+        Err((wildcard, "contains a wildcard, which only a filter may"))
     } else {
         Ok(())
     }

@@ -46,6 +46,7 @@ impl<T: Trace> Reader<'_, T> {
         });
 
         let properties = self.connect_properties()?;
+        self.require("Client Identifier", rule::CLIENT_ID_MISSING)?;
         let client_id = self.text_field("Client Identifier", |_| Ok(()))?.to_owned();
         let will = flags.will.map(|(qos, retain)| self.will(qos, retain)).transpose()?;
         let mut connect = Connect {
@@ -56,9 +57,11 @@ impl<T: Trace> Reader<'_, T> {
             ..Connect::new(self.version, client_id)
         };
         if flags.username && !self.may_stop_early() {
+            self.require("User Name", rule::USER_NAME_MISSING)?;
             connect.username = Some(self.text_field("User Name", |_| Ok(()))?.to_owned());
         }
         if flags.password && !self.may_stop_early() {
+            self.require("Password", rule::PASSWORD_MISSING)?;
             let start = self.at();
             let password = self.binary("Password")?;
             self.note(start, "Password", || count_bytes(password.len()));
@@ -126,13 +129,14 @@ impl<T: Trace> Reader<'_, T> {
     }
 
     fn connect_properties(&mut self) -> Result<Properties, Error> {
-        let start = self.at();
-        let (mut method, mut data) = (false, false);
-        let encoded = self.properties(Place::Packet(PacketType::Connect), |property| {
-            method |= matches!(property, Property::AuthenticationMethod(_));
-            data |= matches!(property, Property::AuthenticationData(_));
+        let (mut has_method, mut data_start) = (false, None);
+        let place = Place::Packet(PacketType::Connect);
+        let encoded = self.properties(place, |property, offset| match property {
+            Property::AuthenticationMethod(_) => has_method = true,
+            Property::AuthenticationData(_) => data_start = Some(offset),
+            _ => {}
         })?;
-        if data && !method {
+        if let (false, Some(start)) = (has_method, data_start) {
             let problem = "comes without an Authentication Method";
             return Err(self.error(rule::AUTH_DATA_ALONE, "Authentication Data", start, problem));
         }
@@ -141,7 +145,9 @@ impl<T: Trace> Reader<'_, T> {
 
     fn will(&mut self, qos: QoS, retain: bool) -> Result<Will, Error> {
         let properties = self.owned_properties(Place::Will)?;
-        let topic = self.text_field("Will Topic", topic::check_name)?.to_owned();
+        self.require("Will Topic", rule::WILL_MISSING)?;
+        let topic = self.text_field("Will Topic", topic::check_will_topic)?.to_owned();
+        self.require("Will Payload", rule::WILL_MISSING)?;
         let start = self.at();
         let payload = self.binary("Will Payload")?;
         self.note(start, "Will Payload", || show_data(payload));
@@ -166,7 +172,7 @@ impl<T: Trace> Reader<'_, T> {
         self.note(start, FIELD, || {
             if session_present { "session present" } else { "no session present" }.to_owned()
         });
-        let reason = self.reason_code(PacketType::ConnAck, rule::CONNACK_CODE)?;
+        let reason = self.reason_code(PacketType::ConnAck)?;
         if session_present && reason.is_failure() {
             let problem = "have Session Present set on a refusal";
             return Err(self.error(rule::CONNACK_SESSION, FIELD, start, problem));

@@ -51,19 +51,18 @@ impl<T: Trace> Reader<'_, T> {
 
     #[inline]
     fn ack(&mut self, packet_type: PacketType) -> Result<Ack, Error> {
-        let packet_id = self.packet_id()?;
+        let packet_id = self.packet_id(rule::ACK_PACKET_ID)?;
         let (reason, properties) = self.outcome(packet_type)?;
         Ok(Ack { packet_id, reason, properties })
     }
 
     fn auth(&mut self) -> Result<Auth, Error> {
-        let start = self.at();
         let (reason, properties) = self.outcome(PacketType::Auth)?;
         let named = properties.iter().any(|p| matches!(p, Property::AuthenticationMethod(_)));
         let bare_success = reason == ReasonCode::SUCCESS && properties.is_empty();
         if !named && !bare_success {
             let rule = rule::AUTH_METHOD_MISSING;
-            return Err(self.error(rule, "Authentication Method", start, "is missing"));
+            return Err(self.error(rule, "Authentication Method", self.at(), "is missing"));
         }
         Ok(Auth { reason, properties })
     }
@@ -74,15 +73,19 @@ impl<T: Trace> Reader<'_, T> {
         if self.is_done() || !self.is_v5() {
             return Ok((ReasonCode::SUCCESS, Properties::new()));
         }
-        let reason = self.reason_code(packet_type, rule::REASON_CODE)?;
+        let reason = self.reason_code(packet_type)?;
         if self.is_done() {
             return Ok((reason, Properties::new()));
         }
         Ok((reason, self.owned_properties(Place::Packet(packet_type))?))
     }
 
-    fn reason_code(&mut self, packet_type: PacketType, rule: Rule) -> Result<ReasonCode, Error> {
-        let field = if self.is_v5() { "Reason Code" } else { "Return Code" };
+    fn reason_field(&self) -> &'static str {
+        if self.is_v5() { "Reason Code" } else { "Return Code" }
+    }
+
+    fn reason_code(&mut self, packet_type: PacketType) -> Result<ReasonCode, Error> {
+        let field = self.reason_field();
         let start = self.at();
         let byte = self.byte(field)?;
         let reason = match (self.is_v5(), packet_type) {
@@ -92,19 +95,19 @@ impl<T: Trace> Reader<'_, T> {
         };
         let Some(reason) = reason else {
             let problem = format!("is 0x{byte:02X}, which {packet_type} cannot carry");
-            return Err(self.error(rule, field, start, problem));
+            return Err(self.error(rule::reason_code(packet_type), field, start, problem));
         };
         self.note(start, field, || reason.name_in(packet_type).to_owned());
         Ok(reason)
     }
 
     #[inline]
-    fn packet_id(&mut self) -> Result<u16, Error> {
+    fn packet_id(&mut self, nonzero: Rule) -> Result<u16, Error> {
         const FIELD: &str = "Packet Identifier";
         let start = self.at();
         let packet_id = self.two_bytes(FIELD)?;
         if packet_id == 0 {
-            return Err(self.error(rule::PACKET_ID, FIELD, start, "is 0"));
+            return Err(self.error(nonzero, FIELD, start, "is 0"));
         }
         self.note(start, FIELD, || packet_id.to_string());
         Ok(packet_id)

@@ -1,34 +1,38 @@
 //! A list of properties, checked for place, repeats and range.
 
 use super::{Reader, Trace};
+use crate::explain::count_bytes;
 use crate::property::Place;
 use crate::rule::{self, Rule};
 use crate::{Error, PacketType, Properties, Property, topic};
 
 impl<'a, T: Trace> Reader<'a, T> {
     pub(super) fn owned_properties(&mut self, place: Place) -> Result<Properties, Error> {
-        let encoded = self.properties(place, |_| {})?;
+        let encoded = self.properties(place, |_, _| {})?;
         Ok(Properties(self.keep(encoded)))
     }
 
-    /// Shows each property to `visit`, and returns them still encoded. Before 5.0 there are none.
+    /// Shows each property and its offset to `visit`, and returns them still encoded. Before 5.0
+    /// there are none.
     #[inline]
     pub(super) fn properties(
         &mut self,
         place: Place,
-        mut visit: impl FnMut(Property<'a>),
+        mut visit: impl FnMut(Property<'a>, usize),
     ) -> Result<&'a [u8], Error> {
         if !self.is_v5() {
             return Ok(&[]);
         }
         let field = if place == Place::Will { "Will Property Length" } else { "Property Length" };
+        self.require(field, rule::PROPERTY_LENGTH_MISSING)?;
         let start = self.at();
         let length = self.varint(field)? as usize;
         self.note(start, field, || length.to_string());
-        self.within(field, start, length, |reader| {
+        self.within_properties(field, start, length, |reader| {
             let mut seen = 0;
             while !reader.is_done() {
-                visit(reader.property(place, &mut seen)?);
+                let offset = reader.at();
+                visit(reader.property(place, &mut seen)?, offset);
             }
             Ok(())
         })
@@ -47,7 +51,8 @@ impl<'a, T: Trace> Reader<'a, T> {
             let problem = format!("is not allowed in {place}");
             return Err(self.error(rule::PROPERTY, name, start, problem));
         };
-        let property = Property::read(id, self)?.ok_or_else(|| unknown(self))?;
+        let property = Property::read(id, self).map_err(|error| error.at(start))?;
+        let property = property.ok_or_else(|| unknown(self))?;
 
         let own_rule = rule::forbidden_in_v5(section);
         if *seen & 1 << id != 0 && !may_repeat(property, place) {
@@ -58,7 +63,10 @@ impl<'a, T: Trace> Reader<'a, T> {
             let problem = format!("is {}, and {problem}", property.show_value());
             return Err(self.error(rule, name, start, problem));
         }
-        self.note(start, name, || property.show_value());
+        self.note(start, name, || match property {
+            Property::AuthenticationData(secret) => count_bytes(secret.len()),
+            _ => property.show_value(),
+        });
         Ok(property)
     }
 }

@@ -4,7 +4,7 @@ use super::{Reader, Trace};
 use crate::explain::show_data;
 use crate::property::Place;
 use crate::wire::FixedHeader;
-use crate::{Error, PacketType, Properties, Property, Publish, QoS, rule, topic};
+use crate::{Error, PacketType, Properties, Property, Publish, QoS, Version, rule, topic};
 
 const TOPIC_FIELD: &str = "Topic Name";
 
@@ -54,10 +54,13 @@ impl<'a, T: Trace> Reader<'a, T> {
         let Some(qos) = QoS::from_u8(header.flags >> 1 & 3) else {
             return Err(self.error(rule::PUBLISH_QOS, "QoS", 0, "is 3, and must be 0, 1 or 2"));
         };
-        let (dup, retain) = (header.flags & 8 != 0, header.flags & 1 != 0);
-        // MQTT 3.1 gives DUP no meaning at QoS 0, and does not forbid it.
-        if dup && qos == QoS::AtMostOnce && self.version != crate::Version::V3_1 {
-            return Err(self.error(rule::DUP_AT_QOS_0, "DUP", 0, "is set at QoS 0"));
+        let (mut dup, retain) = (header.flags & 8 != 0, header.flags & 1 != 0);
+        if dup && qos == QoS::AtMostOnce {
+            // MQTT 3.1 gives DUP no meaning at QoS 0, and does not forbid it.
+            if self.version != Version::V3_1 {
+                return Err(self.error(rule::DUP_AT_QOS_0, "DUP", 0, "is set at QoS 0"));
+            }
+            dup = false;
         }
         let mut publish = PublishRef { qos, retain, dup, ..PublishRef::default() };
 
@@ -68,10 +71,10 @@ impl<'a, T: Trace> Reader<'a, T> {
             _ => topic::check_name(name),
         })?;
         if qos != QoS::AtMostOnce {
-            publish.packet_id = self.packet_id()?;
+            publish.packet_id = self.packet_id(rule::PACKET_ID)?;
         }
         publish.properties =
-            self.properties(Place::Packet(PacketType::Publish), |property| match property {
+            self.properties(Place::Packet(PacketType::Publish), |property, _| match property {
                 Property::TopicAlias(alias) => publish.topic_alias = Some(alias),
                 Property::MessageExpiryInterval(seconds) => publish.expiry_interval = Some(seconds),
                 Property::PayloadFormatIndicator(format) => publish.claims_utf8 = format == 1,

@@ -26,6 +26,8 @@ pub(crate) struct Reader<'a, T> {
     rest: &'a [u8],
     /// The offset at which `rest` ends.
     end: usize,
+    /// Whether a Property Length sets `end`, and not the Remaining Length.
+    in_properties: bool,
     pub(crate) version: Version,
     /// The buffer that the packet lies in, when its payload may point into it.
     owner: Option<&'a Bytes>,
@@ -42,7 +44,7 @@ impl<'a, T: Trace> Reader<'a, T> {
         trace: T,
     ) -> Self {
         let rest = packet.get(start..).unwrap_or_default();
-        Self { rest, end: packet.len(), version, owner, trace }
+        Self { rest, end: packet.len(), in_properties: false, version, owner, trace }
     }
 
     #[inline]
@@ -95,9 +97,15 @@ impl<'a, T: Trace> Reader<'a, T> {
         }
     }
 
+    /// Refuses a packet that ends where `rule` asks for `field`.
+    #[inline]
+    pub(crate) fn require(&self, field: &'static str, rule: Rule) -> Result<(), Error> {
+        if self.is_done() { Err(self.error(rule, field, self.at(), "is missing")) } else { Ok(()) }
+    }
+
     /// Runs `read` on the next `length` bytes alone, and returns those bytes.
     #[inline]
-    pub(crate) fn within(
+    pub(crate) fn within_properties(
         &mut self,
         field: &'static str,
         start: usize,
@@ -107,7 +115,9 @@ impl<'a, T: Trace> Reader<'a, T> {
         let part = self.take(field, start, length)?;
         let outer = (self.rest, self.end);
         (self.rest, self.end) = (part, self.at());
+        self.in_properties = true;
         read(self)?;
+        self.in_properties = false;
         (self.rest, self.end) = outer;
         Ok(part)
     }
@@ -142,12 +152,13 @@ impl<'a, T: Trace> Reader<'a, T> {
 
     #[cold]
     fn cut_short(&self, field: &'static str, start: usize, wanted: usize) -> Error {
-        let problem = if self.is_done() && start == self.at() {
+        let problem = if self.is_done() && start == self.at() && !self.in_properties {
             "is missing".to_owned()
         } else {
             format!("needs {}, with only {} left", count_bytes(wanted), self.remaining())
         };
-        self.error(rule::REMAINING_LENGTH, field, start, problem)
+        let rule = if self.in_properties { rule::PROPERTY_LENGTH } else { rule::REMAINING_LENGTH };
+        self.error(rule, field, start, problem)
     }
 
     #[inline]

@@ -5,14 +5,14 @@ use crate::property::Place;
 use crate::rule::{self, Rule};
 use crate::{
     Error, PacketType, QoS, RetainHandling, SubAck, Subscribe, SubscriptionOptions, Unsubscribe,
-    topic,
+    Version, topic,
 };
 
 const FILTER_FIELD: &str = "Topic Filter";
 
 impl<T: Trace> Reader<'_, T> {
     pub(super) fn subscribe(&mut self) -> Result<Subscribe, Error> {
-        let packet_id = self.packet_id()?;
+        let packet_id = self.packet_id(rule::PACKET_ID)?;
         let properties = self.owned_properties(Place::Packet(PacketType::Subscribe))?;
         let filters = self.one_or_more(FILTER_FIELD, rule::SUBSCRIBE_EMPTY, |reader| {
             let filter = reader.text_field(FILTER_FIELD, topic::check_filter)?;
@@ -22,7 +22,7 @@ impl<T: Trace> Reader<'_, T> {
     }
 
     pub(super) fn unsubscribe(&mut self) -> Result<Unsubscribe, Error> {
-        let packet_id = self.packet_id()?;
+        let packet_id = self.packet_id(rule::PACKET_ID)?;
         let properties = self.owned_properties(Place::Packet(PacketType::Unsubscribe))?;
         let filters = self.one_or_more(FILTER_FIELD, rule::UNSUBSCRIBE_EMPTY, |reader| {
             reader.text_field(FILTER_FIELD, topic::check_filter).map(str::to_owned)
@@ -31,15 +31,15 @@ impl<T: Trace> Reader<'_, T> {
     }
 
     pub(super) fn suback(&mut self, packet_type: PacketType) -> Result<SubAck, Error> {
-        let packet_id = self.packet_id()?;
+        let packet_id = self.packet_id(rule::SUBACK_PACKET_ID)?;
         let properties = self.owned_properties(Place::Packet(packet_type))?;
         let rule = match packet_type {
-            PacketType::SubAck => rule::SUBACK_CODE,
-            _ if self.is_v5() => rule::UNSUBACK_CODE,
+            PacketType::SubAck => rule::SUBACK_EMPTY,
+            _ if self.is_v5() => rule::reason_code(packet_type),
             _ => return Ok(SubAck { packet_id, ..SubAck::default() }),
         };
         let reasons =
-            self.one_or_more("Reason Code", rule, |reader| reader.reason_code(packet_type, rule))?;
+            self.one_or_more(self.reason_field(), rule, |reader| reader.reason_code(packet_type))?;
         Ok(SubAck { packet_id, reasons, properties })
     }
 
@@ -67,7 +67,9 @@ impl<T: Trace> Reader<'_, T> {
     fn subscription_options(&mut self, filter: &str) -> Result<SubscriptionOptions, Error> {
         const FIELD: &str = "Subscription Options";
         let start = self.at();
-        let byte = self.byte(FIELD)?;
+        // MQTT 3.1 ignores the bits that it has no use for.
+        let used = if self.version == Version::V3_1 { 0b11 } else { u8::MAX };
+        let byte = self.byte(FIELD)? & used;
         let refuse = |rule: Rule, problem: &str| Err(self.error(rule, FIELD, start, problem));
 
         let reserved = if self.is_v5() { 0b1100_0000 } else { 0b1111_1100 };
