@@ -1,0 +1,110 @@
+//! The settings, as `caddis.toml` and the environment give them.
+
+mod environment;
+mod error;
+mod file;
+mod kind;
+mod listener;
+mod table;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::fmt::Write;
+
+pub use error::ConfigError;
+pub use listener::Listener;
+use table::Table;
+pub use tables::{
+    Auth, Limits, Log, LogFormat, LogLevel, Mqtt, Queue, Redirect, Runtime, WhenFull,
+};
+
+macro_rules! config {
+    ($($name:ident: $table:ty,)+) => {
+        /// Every setting of a broker. Start from the default or from a file, and change fields.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct Config {
+            /// `[[listeners]]`. The default is `mqtt://localhost:1883`.
+            pub listeners: Vec<Listener>,
+            $(
+                #[doc = concat!("`[", stringify!($name), "]`.")]
+                pub $name: $table,
+            )+
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self { listeners: vec![Listener::default()], $($name: Default::default(),)+ }
+            }
+        }
+
+        impl Config {
+            fn tables(&self) -> Vec<(&'static str, &dyn Table)> {
+                vec![$((stringify!($name), &self.$name),)+]
+            }
+
+            fn table_mut(&mut self, name: &str) -> Option<&mut dyn Table> {
+                match name {
+                    $(stringify!($name) => Some(&mut self.$name),)+
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+config! {
+    auth: Auth,
+    limits: Limits,
+    queue: Queue,
+    mqtt: Mqtt,
+    redirect: Redirect,
+    runtime: Runtime,
+    log: Log,
+}
+
+impl Config {
+    /// The settings as a file that would give them. It holds no secrets.
+    pub fn to_toml(&self) -> String {
+        let mut text = String::new();
+        for listener in &self.listeners {
+            let _ = writeln!(text, "[[listeners]]\nurl = \"{listener}\"\n");
+        }
+        for (name, table) in self.tables() {
+            let _ = writeln!(text, "[{name}]");
+            for key in table.keys() {
+                let _ = match table.get(key) {
+                    Some(value) => writeln!(text, "{key} = {value}"),
+                    None => writeln!(text, "# {key} is not set"),
+                };
+            }
+            text.push('\n');
+        }
+        text.pop();
+        text
+    }
+
+    /// Holds values that a program set to the same ranges as those from a file.
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        let mut scratch = Self::default();
+        for (name, table) in self.tables() {
+            for key in table.keys() {
+                if let (Some(value), Some(copy)) = (table.get(key), scratch.table_mut(name)) {
+                    copy.set(key, &value)
+                        .map_err(|problem| ConfigError::new(format!("{name}.{key} {problem}")))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Every key, as `(table, key)`.
+    fn keys(&self) -> Vec<(&'static str, &'static str)> {
+        let keys_of = |(name, table): (&'static str, &dyn Table)| {
+            table.keys().iter().map(move |key| (name, *key))
+        };
+        self.tables().into_iter().flat_map(keys_of).collect()
+    }
+}

@@ -1,0 +1,56 @@
+//! One declaration gives a table its struct, defaults, parsing and printing.
+
+use toml::Value;
+
+/// A plain table of the file, by key.
+pub(super) trait Table {
+    fn keys(&self) -> &'static [&'static str];
+    /// The value as a file would spell it, or nothing if it is not set.
+    fn get(&self, key: &str) -> Option<Value>;
+    /// The error is worded to follow the name of the key.
+    fn set(&mut self, key: &str, value: &Value) -> Result<(), String>;
+}
+
+/// Each row is `key: Type = default, kind;`, where the kind reads and writes the value.
+macro_rules! table {
+    (
+        $(#[$doc:meta])*
+        $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr, $kind:expr;)+ }
+    ) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$key_doc])* pub $key: $type,)+
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)+ }
+            }
+        }
+
+        impl $crate::config::table::Table for $name {
+            fn keys(&self) -> &'static [&'static str] {
+                &[$(stringify!($key),)+]
+            }
+
+            fn get(&self, key: &str) -> Option<toml::Value> {
+                match key {
+                    $(stringify!($key) => $kind.show(&self.$key),)+
+                    _ => None,
+                }
+            }
+
+            fn set(&mut self, key: &str, value: &toml::Value) -> Result<(), String> {
+                match key {
+                    $(stringify!($key) => self.$key = $kind.parse(value)?,)+
+                    _ => return Err("is not a setting".to_owned()),
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+pub(super) use table;

@@ -1,0 +1,62 @@
+//! The one place that reads a user's text file, however their editor saved it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use super::ConfigError;
+
+const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
+
+/// The text of the file, with no byte-order mark and with `\n` line ends.
+pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
+    let refuse = |problem: String| ConfigError::new(problem).at(path.display());
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+        .map_err(|error| refuse(format!("cannot be read: {error}")))?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        return Err(refuse("is larger than 16 MiB, which is too much for settings".to_owned()));
+    }
+    match decode(&bytes) {
+        Ok(text) => Ok(normalize(&text)),
+        Err(readable) => {
+            let line = line_of(&normalize(&readable), usize::MAX);
+            let problem = "this line is neither UTF-8 nor UTF-16; save the file as UTF-8";
+            Err(ConfigError::new(problem).at(format_args!("{}:{line}", path.display())))
+        }
+    }
+}
+
+pub(super) fn normalize(text: &str) -> String {
+    text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// The number of the line that holds byte `offset`, from 1.
+pub(super) fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// The error holds the text before the fault.
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    // Without a byte-order mark, UTF-16 shows in the zero half of its first, ASCII, character.
+    match bytes {
+        [0xFF, 0xFE, ..] | [_, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, _, ..] => decode_utf16(bytes, u16::from_be_bytes),
+        _ => str::from_utf8(bytes)
+            .map(str::to_owned)
+            .map_err(|error| String::from_utf8_lossy(&bytes[..error.valid_up_to()]).into_owned()),
+    }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (pairs, odd) = bytes.as_chunks();
+    let mut text = String::new();
+    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        match character {
+            Ok('\0') | Err(_) => return Err(text),
+            Ok(character) => text.push(character),
+        }
+    }
+    if odd.is_empty() { Ok(text) } else { Err(text) }
+}

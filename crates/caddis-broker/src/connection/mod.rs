@@ -1,0 +1,183 @@
+//! One Tokio task a client: bytes in, bytes out, one timer.
+//!
+//! A turn reads what has arrived, handles every whole packet in it, and then writes once. Reading
+//! and writing never wait for each other.
+
+mod clock;
+mod held;
+mod reader;
+mod roster;
+mod writer;
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::Sleep;
+
+use crate::events::{CloseCause, Peer};
+use crate::message::Time;
+use crate::protocol::{Client, Services};
+pub(crate) use clock::Clock;
+use reader::Reader;
+pub(crate) use roster::{Roster, Seat};
+use writer::Writer;
+
+/// How long a closed connection may take to write its last packets.
+const FLUSH_TIME: Duration = Duration::from_secs(2);
+/// How long it then reads on. Closing with unread input resets the connection, which can destroy
+/// the DISCONNECT on its way.
+const LINGER_TIME: Duration = Duration::from_millis(500);
+
+/// What the connections of one broker share.
+pub(crate) struct Shared {
+    pub(crate) services: Arc<Services>,
+    pub(crate) clock: Clock,
+    pub(crate) roster: Roster,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Open,
+    Flushing { until: Time },
+    Lingering { until: Time },
+}
+
+struct Connection<S> {
+    stream: S,
+    client: Client,
+    reader: Reader,
+    writer: Writer,
+    stage: Stage,
+    /// What the timer is set to.
+    alarm: Option<Time>,
+    seat: Seat,
+}
+
+/// Serves one client until it has gone, or the broker stops.
+pub(crate) fn serve<S>(
+    stream: S,
+    peer: Peer,
+    shared: &Arc<Shared>,
+) -> impl Future<Output = ()> + use<S>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    // The seat is taken before the task first runs, so that a shutdown waits for it too.
+    let seat = Seat::take(shared);
+    async move {
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        seat.wake_at_shutdown(&waker);
+        let shared = seat.shared();
+        let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+        let mut connection = Connection {
+            stream,
+            client: Client::new(shared.services.clone(), peer, waker, shared.clock.now()),
+            reader: Reader::default(),
+            writer: Writer::default(),
+            stage: Stage::Open,
+            alarm: None,
+            seat,
+        };
+        poll_fn(|cx| connection.poll(cx, timer.as_mut())).await;
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+    fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
+        let now = self.seat.shared().clock.now();
+        let mut deadline = None;
+        if let Stage::Open = self.stage {
+            deadline = self.take_turn(cx, now);
+            if self.client.is_closed() {
+                self.reader.discard();
+                self.stage = Stage::Flushing { until: now + FLUSH_TIME };
+            }
+        }
+        if let Stage::Flushing { until } = self.stage {
+            let is_flushed = self.writer.write(&mut self.stream, &mut self.client, cx, now);
+            if is_flushed && Pin::new(&mut self.stream).poll_shutdown(cx).is_ready() {
+                self.stage = Stage::Lingering { until: now + LINGER_TIME };
+            } else if now >= until {
+                return Poll::Ready(());
+            } else {
+                // The client may not read until its own write has gone through.
+                let _ = self.reader.poll_drain(&mut self.stream, cx);
+                deadline = Some(until);
+            }
+        }
+        if let Stage::Lingering { until } = self.stage {
+            if now >= until || self.reader.poll_drain(&mut self.stream, cx).is_ready() {
+                return Poll::Ready(());
+            }
+            deadline = Some(until);
+        }
+        self.set_timer(timer, deadline, cx, now);
+        Poll::Pending
+    }
+
+    /// Gives the client's next deadline.
+    fn take_turn(&mut self, cx: &mut Context<'_>, now: Time) -> Option<Time> {
+        if let Some(Poll::Ready(step)) = self.client.auth_work().map(|work| work.as_mut().poll(cx))
+        {
+            self.client.finish_auth(step, now);
+        }
+        let had_auth_work = self.client.auth_work().is_some();
+        let shared = self.seat.shared();
+        let was_choked = self.writer.is_blocked() && self.client.is_choked();
+        let budget = &shared.services.router.cx.budget;
+        let caught_up =
+            was_choked || self.reader.read(&mut self.stream, &mut self.client, budget, cx, now);
+        if shared.roster.is_closing() {
+            self.client.close(CloseCause::Shutdown, now);
+        }
+        if self.client.is_closed() {
+            return None;
+        }
+
+        self.writer.write(&mut self.stream, &mut self.client, cx, now);
+        // What the client sent before it vanished still counts, so a failed write waits for that.
+        if caught_up
+            && (was_choked || !self.reader.is_paused())
+            && let Some(error) = self.writer.take_error()
+        {
+            self.client.close(CloseCause::Network(error), now);
+        }
+        let has_new_auth_work = !had_auth_work && self.client.auth_work().is_some();
+        if !caught_up || has_new_auth_work || (was_choked && !self.client.is_choked()) {
+            cx.waker().wake_by_ref();
+        }
+        self.client.tick(caught_up, now)
+    }
+
+    /// The timer is moved only to an earlier time. When it fires too soon, it is set again then.
+    fn set_timer(
+        &mut self,
+        mut timer: Pin<&mut Sleep>,
+        deadline: Option<Time>,
+        cx: &mut Context<'_>,
+        now: Time,
+    ) {
+        self.alarm.take_if(|alarm| *alarm <= now);
+        if let Some(deadline) =
+            deadline.filter(|&deadline| self.alarm.is_none_or(|alarm| deadline < alarm))
+        {
+            timer.as_mut().reset(self.seat.shared().clock.instant(deadline));
+            self.alarm = Some(deadline);
+        }
+        if self.alarm.is_some() && timer.poll(cx).is_ready() {
+            self.alarm = None;
+            cx.waker().wake_by_ref();
+        }
+    }
+}
+
+/// A task that is cancelled, as when its runtime stops, must still let go of its session.
+impl<S> Drop for Connection<S> {
+    fn drop(&mut self) {
+        self.client.close(CloseCause::Shutdown, self.seat.shared().clock.now());
+    }
+}

@@ -1,0 +1,190 @@
+//! From the socket to the state machine. An idle connection owns no buffer.
+
+use std::cell::RefCell;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::held::Held;
+use crate::events::{CloseCause, Refusal};
+use crate::message::{Budget, Time};
+use crate::protocol::{Appetite, Client, Stop, Turn};
+use crate::router::Route;
+
+const READ_SIZE: usize = 256 * 1024;
+const READS_PER_TURN: usize = 2;
+/// A partial packet up to this size is held even when the memory budget is spent.
+const ALWAYS_HELD: usize = 4 * 1024;
+
+struct Scratch {
+    buffer: Box<[u8]>,
+    route: Route,
+}
+
+thread_local! {
+    static SCRATCH: RefCell<Scratch> =
+        RefCell::new(Scratch { buffer: vec![0; READ_SIZE].into(), route: Route::default() });
+}
+
+enum End {
+    Closed,
+    Failed(io::Error),
+}
+
+pub(super) struct Reader {
+    held: Option<Box<Held>>,
+    /// Why the state machine last stopped taking input.
+    stop: Stop,
+    end: Option<End>,
+}
+
+impl Default for Reader {
+    fn default() -> Self {
+        Self { held: None, stop: Stop::Incomplete(None), end: None }
+    }
+}
+
+impl Reader {
+    pub(super) fn is_paused(&self) -> bool {
+        self.stop == Stop::Paused
+    }
+
+    /// Gives the client what has arrived. False if the turn ended with more at hand.
+    pub(super) fn read(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+        client: &mut Client,
+        budget: &Budget,
+        cx: &mut Context<'_>,
+        now: Time,
+    ) -> bool {
+        let caught_up = SCRATCH.with_borrow_mut(|Scratch { buffer, route }| {
+            let turn = &mut Turn::new(route, now);
+            if !matches!(self.stop, Stop::Incomplete(_)) {
+                self.handle_held(client, turn);
+            }
+            for _ in 0..READS_PER_TURN {
+                if self.stop == Stop::Done {
+                    return false;
+                }
+                if self.end.is_some() || !self.has_appetite(client, budget, now) {
+                    return true;
+                }
+                match poll_read(stream, buffer, cx) {
+                    Poll::Pending => return true,
+                    Poll::Ready(Err(end)) => self.end = Some(end),
+                    Poll::Ready(Ok(fresh)) => {
+                        client.note_arrival(now);
+                        self.handle_fresh(fresh, client, budget, turn);
+                    }
+                }
+            }
+            false
+        });
+        // The end of the input comes after the packets before it, even when those must wait.
+        if matches!(self.stop, Stop::Incomplete(_)) {
+            match self.end.replace(End::Closed) {
+                Some(End::Closed) => client.hang_up(self.held.is_some(), now),
+                Some(End::Failed(error)) => client.close(CloseCause::Network(error), now),
+                None => self.end = None,
+            }
+        }
+        caught_up
+    }
+
+    fn has_appetite(&self, client: &mut Client, budget: &Budget, now: Time) -> bool {
+        let held = self.held.as_ref().map_or(0, |held| held.as_slice().len());
+        let is_affordable = || held <= ALWAYS_HELD || held < budget.free();
+        if self.is_paused() {
+            return is_affordable()
+                && !matches!(client.appetite(), Appetite::UpTo(limit) if held >= limit);
+        }
+        if !is_affordable() {
+            client.close(Refusal::MemoryBudget.into(), now);
+        }
+        !client.is_closed()
+    }
+
+    fn handle_fresh(
+        &mut self,
+        mut fresh: &[u8],
+        client: &mut Client,
+        budget: &Budget,
+        turn: &mut Turn<'_>,
+    ) {
+        if let Some(held) = &mut self.held {
+            // Only what completes the held packet is copied. The rest is handled where it lies.
+            let wanted = match self.stop {
+                Stop::Incomplete(Some(missing)) => missing.min(fresh.len()),
+                _ => fresh.len(),
+            };
+            held.push(&fresh[..wanted]);
+            fresh = &fresh[wanted..];
+            self.handle_held(client, turn);
+        }
+        if self.held.is_none() {
+            let used;
+            (used, self.stop) = client.receive(fresh, turn);
+            fresh = &fresh[used..];
+        }
+        if !fresh.is_empty() && !client.is_closed() {
+            self.held.get_or_insert_with(|| Box::new(Held::new(budget))).push(fresh);
+            self.search_held(client, turn);
+        }
+    }
+
+    fn handle_held(&mut self, client: &mut Client, turn: &mut Turn<'_>) {
+        let used;
+        (used, self.stop) =
+            client.receive(self.held.as_ref().map_or(&[], |held| held.as_slice()), turn);
+        if let Some(held) = &mut self.held {
+            held.consume(used);
+        }
+        self.held.take_if(|held| held.as_slice().is_empty());
+        self.search_held(client, turn);
+    }
+
+    fn search_held(&mut self, client: &mut Client, turn: &mut Turn<'_>) {
+        if let (Stop::Paused, Some(held)) = (self.stop, &mut self.held) {
+            held.search(|input| client.receive_ahead(input, turn));
+        }
+    }
+
+    pub(super) fn discard(&mut self) {
+        self.held = None;
+    }
+
+    /// Throws input away until it ends.
+    pub(super) fn poll_drain(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        if self.end.is_none() {
+            let read = SCRATCH.with_borrow_mut(|scratch| {
+                poll_read(stream, &mut scratch.buffer, cx).map(Result::err)
+            });
+            self.end = ready!(read);
+        }
+        if self.end.is_none() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+}
+
+fn poll_read<'a>(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &'a mut [u8],
+    cx: &mut Context<'_>,
+) -> Poll<Result<&'a [u8], End>> {
+    let mut unfilled = ReadBuf::new(buffer);
+    ready!(Pin::new(stream).poll_read(cx, &mut unfilled)).map_err(End::Failed)?;
+    Poll::Ready(match unfilled.filled().len() {
+        0 => Err(End::Closed),
+        length => Ok(&buffer[..length]),
+    })
+}

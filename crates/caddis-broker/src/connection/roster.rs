@@ -1,0 +1,86 @@
+//! The tasks of one broker, so that a shutdown can wake them and wait for them.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Poll, Waker};
+
+use parking_lot::Mutex;
+use slab::Slab;
+use tokio::sync::Notify;
+
+use super::Shared;
+
+/// Unlike a cancellation token, it costs a running task one atomic load and no lock.
+#[derive(Default)]
+pub(crate) struct Roster {
+    closing: AtomicBool,
+    seats: Mutex<Slab<Waker>>,
+    emptied: Notify,
+}
+
+impl Roster {
+    pub(crate) fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn close(&self) {
+        self.closing.store(true, Ordering::SeqCst);
+        let wakers: Vec<Waker> = self.seats.lock().iter().map(|(_, waker)| waker.clone()).collect();
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
+    pub(crate) async fn emptied(&self) {
+        loop {
+            let emptied = self.emptied.notified();
+            if self.seats.lock().is_empty() {
+                return;
+            }
+            emptied.await;
+        }
+    }
+}
+
+/// One task's place on the roster, until it is dropped.
+pub(crate) struct Seat {
+    shared: Arc<Shared>,
+    index: usize,
+}
+
+impl Seat {
+    pub(crate) fn take(shared: &Arc<Shared>) -> Self {
+        Self {
+            index: shared.roster.seats.lock().insert(Waker::noop().clone()),
+            shared: shared.clone(),
+        }
+    }
+
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub(super) fn wake_at_shutdown(&self, waker: &Waker) {
+        self.shared.roster.seats.lock()[self.index].clone_from(waker);
+    }
+
+    /// Runs `work` until it ends or the broker stops.
+    pub(crate) async fn until_shutdown(&self, work: impl Future<Output = ()>) {
+        let mut work = std::pin::pin!(work);
+        poll_fn(|cx| {
+            self.wake_at_shutdown(cx.waker());
+            if self.shared.roster.is_closing() { Poll::Ready(()) } else { work.as_mut().poll(cx) }
+        })
+        .await;
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let roster = &self.shared.roster;
+        let mut seats = roster.seats.lock();
+        let _waker = seats.remove(self.index);
+        if seats.is_empty() {
+            roster.emptied.notify_waiters();
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! From the state machine to the socket, all that is pending in one write.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use tokio::io::AsyncWrite;
+
+use crate::message::Time;
+use crate::protocol::Client;
+use crate::session::Output;
+
+const WRITES_PER_TURN: usize = 4;
+const SLICES_PER_WRITE: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Writer {
+    output: Output,
+    written: usize,
+    is_broken: bool,
+    error: Option<io::Error>,
+}
+
+impl Writer {
+    /// Whether the socket has yet to take all of the last output.
+    pub(super) fn is_blocked(&self) -> bool {
+        !self.output.is_empty()
+    }
+
+    pub(super) fn take_error(&mut self) -> Option<io::Error> {
+        self.error.take()
+    }
+
+    /// Writes what the client has pending. True once there is no more that could be written.
+    pub(super) fn write(
+        &mut self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        client: &mut Client,
+        cx: &mut Context<'_>,
+        now: Time,
+    ) -> bool {
+        for _ in 0..WRITES_PER_TURN {
+            if self.is_broken {
+                return true;
+            }
+            if self.output.is_empty() {
+                self.output = client.take_output(now);
+                self.written = 0;
+            }
+            let poll = if self.output.is_empty() {
+                Pin::new(&mut *stream).poll_flush(cx).map_ok(|()| None)
+            } else {
+                self.poll_write(stream, cx).map_ok(Some)
+            };
+            match poll {
+                Poll::Pending => return false,
+                Poll::Ready(Ok(None)) => return true,
+                Poll::Ready(Ok(Some(0))) => self.fail(io::ErrorKind::WriteZero.into()),
+                Poll::Ready(Ok(Some(length))) => self.advance(length, client, now),
+                Poll::Ready(Err(error)) => self.fail(error),
+            }
+        }
+        cx.waker().wake_by_ref();
+        false
+    }
+
+    fn poll_write(
+        &self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
+        if let Some(bytes) = self.output.as_one_slice(self.written) {
+            return Pin::new(stream).poll_write(cx, bytes);
+        }
+        let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
+        let count = slices
+            .iter_mut()
+            .zip(self.output.slices(self.written))
+            .map(|(slot, slice)| *slot = slice)
+            .count();
+        Pin::new(stream).poll_write_vectored(cx, &slices[..count])
+    }
+
+    fn advance(&mut self, length: usize, client: &mut Client, now: Time) {
+        if self.output.has_messages {
+            client.note_progress(now);
+        }
+        self.written += length;
+        if self.written >= self.output.len() {
+            self.output.recycle();
+        }
+    }
+
+    fn fail(&mut self, error: io::Error) {
+        self.is_broken = true;
+        self.error = Some(error);
+    }
+}

@@ -1,0 +1,40 @@
+//! The Caddis MQTT 3.1, 3.1.1 and 5.0 broker, as a library.
+//!
+//! It runs on the caller's Tokio runtime and logs through `tracing`. It never starts a runtime,
+//! installs a logger, handles a signal or exits.
+//!
+//! ```
+//! use caddis_broker::{Broker, Config, Message};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut config = Config::default();
+//! config.listeners = vec!["mqtt://127.0.0.1:0".parse()?];
+//! let broker = Broker::start(config).await?;
+//! println!("listening on {}", broker.urls()[0]);
+//!
+//! let mut readings = broker.subscribe("greenhouse/#").await?;
+//! broker.publish(Message::new("greenhouse/air", "21.5")).await?;
+//! assert_eq!(readings.recv().await.ok_or("closed")?.payload, "21.5");
+//!
+//! broker.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod auth;
+mod broker;
+pub mod config;
+mod connection;
+mod events;
+mod message;
+mod protocol;
+mod router;
+mod session;
+mod transport;
+
+pub use auth::{AuthFuture, AuthMethod, AuthRequest, AuthStep};
+pub use broker::{Broker, Builder, RequestError, StartError, Subscription};
+pub use caddis_codec::{Properties, Property, QoS, ReasonCode};
+pub use config::{Config, ConfigError};
+pub use message::Message;

@@ -1,0 +1,90 @@
+//! The broker-wide memory budget.
+//!
+//! A holder may grow while it is at most four times the size of what is still free. So one hog
+//! stops at four fifths of the budget, and however many there are, small holders still find room.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
+
+const SHARDS: usize = 16;
+const FREE_MULTIPLE: usize = 4;
+const LARGEST_GRANULE: usize = 64 * 1024;
+
+pub(crate) struct Budget {
+    limit: usize,
+    total: Arc<AtomicIsize>,
+    shards: [Arc<Shard>; SHARDS],
+}
+
+/// Counts exactly, but tells the total only of whole granules, so threads rarely share a write.
+#[repr(align(128))]
+struct Shard {
+    used: AtomicUsize,
+    granule_mask: usize,
+    total: Arc<AtomicIsize>,
+}
+
+impl Budget {
+    pub(crate) fn new(limit: usize) -> Self {
+        let total = Arc::<AtomicIsize>::default();
+        let granule = (limit / SHARDS / 64).next_power_of_two().min(LARGEST_GRANULE);
+        let shard = || Shard { used: 0.into(), granule_mask: !(granule - 1), total: total.clone() };
+        Self { limit, shards: std::array::from_fn(|_| Arc::new(shard())), total }
+    }
+
+    pub(crate) fn free(&self) -> usize {
+        self.limit.saturating_sub(usize::try_from(self.total.load(Relaxed)).unwrap_or(0))
+    }
+
+    /// The most that one holder may have at the moment.
+    pub(crate) fn allowance(&self) -> usize {
+        self.free().saturating_mul(FREE_MULTIPLE)
+    }
+
+    pub(crate) fn charge(&self, bytes: usize) -> Charge {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+        let mut charge =
+            Charge { shard: self.shards[SHARD.with(|shard| *shard)].clone(), bytes: 0 };
+        charge.set(bytes);
+        charge
+    }
+
+    #[cfg(test)]
+    pub(crate) fn used(&self) -> usize {
+        self.shards.iter().map(|shard| shard.used.load(Relaxed)).sum()
+    }
+}
+
+/// Bytes that count against the budget until this is dropped.
+pub(crate) struct Charge {
+    shard: Arc<Shard>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(crate) fn set(&mut self, bytes: usize) {
+        if bytes == self.bytes {
+            return;
+        }
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        let Shard { used, granule_mask, total } = &*self.shard;
+        let before = used.fetch_add(change, Relaxed);
+        let crossed =
+            (before.wrapping_add(change) & granule_mask).wrapping_sub(before & granule_mask);
+        if crossed != 0 {
+            total.fetch_add(crossed as isize, Relaxed);
+        }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}

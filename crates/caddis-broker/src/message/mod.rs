@@ -1,0 +1,59 @@
+//! Messages, the memory that they are charged to, and the time that they expire by.
+
+mod budget;
+mod stored;
+mod time;
+
+use bytes::Bytes;
+use caddis_codec::{Properties, QoS};
+
+pub(crate) use budget::{Budget, Charge};
+pub(crate) use stored::{Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties};
+pub(crate) use time::Time;
+
+/// A message that a program publishes or receives through the [`Broker`](crate::Broker) handle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// The topic name.
+    pub topic: String,
+    /// The payload.
+    pub payload: Bytes,
+    /// The QoS that it is published at.
+    pub qos: QoS,
+    /// Whether it is published as a retained message.
+    pub retain: bool,
+    /// The 5.0 properties of its PUBLISH.
+    pub properties: Properties,
+}
+
+impl Message {
+    /// A QoS 0 message that is not retained.
+    pub fn new(topic: impl Into<String>, payload: impl Into<Bytes>) -> Self {
+        Self {
+            topic: topic.into(),
+            payload: payload.into(),
+            qos: QoS::AtMostOnce,
+            retain: false,
+            properties: Properties::new(),
+        }
+    }
+
+    /// Sets the QoS.
+    #[must_use]
+    pub fn with_qos(self, qos: QoS) -> Self {
+        Self { qos, ..self }
+    }
+
+    /// Sets the retain flag. An empty retained message deletes the one on its topic.
+    #[must_use]
+    pub fn with_retain(self, retain: bool) -> Self {
+        Self { retain, ..self }
+    }
+
+    /// Sets the 5.0 properties.
+    #[must_use]
+    pub fn with_properties(self, properties: Properties) -> Self {
+        Self { properties, ..self }
+    }
+}

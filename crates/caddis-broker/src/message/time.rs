@@ -1,0 +1,38 @@
+use std::ops::Add;
+use std::time::Duration;
+
+/// A moment on the broker's monotonic clock, in nanoseconds since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time(u64);
+
+impl Time {
+    pub(crate) const START: Self = Self(0);
+
+    pub(crate) fn plus_seconds(self, seconds: u32) -> Self {
+        self + Duration::from_secs(seconds.into())
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    /// Rounded up, so that an interval loses only the whole seconds that have passed.
+    pub(crate) fn seconds_until(self, later: Self) -> u32 {
+        let seconds = later.0.saturating_sub(self.0).div_ceil(1_000_000_000);
+        u32::try_from(seconds).unwrap_or(u32::MAX)
+    }
+
+    /// The earlier of two deadlines, where `None` is never.
+    pub(crate) fn earliest(a: Option<Self>, b: Option<Self>) -> Option<Self> {
+        a.into_iter().chain(b).min()
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}

@@ -1,0 +1,223 @@
+//! An accepted connection: each packet to its handler, and the timeouts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use caddis_codec::wire::Frame;
+use caddis_codec::{Ack, Disconnect, Packet, PacketType, Property, ReasonCode};
+
+use super::Line;
+use super::aliases::Aliases;
+use super::exchange::{Exchange, Progress};
+use super::intake::{Handled, Turn};
+use super::publish::Waiting;
+use crate::auth::AuthStep;
+use crate::events::CloseCause;
+use crate::message::Time;
+use crate::router::Farewell;
+use crate::session::{Output, Session};
+
+/// Turns that a connection which is being taken over gets, to handle what it has already sent.
+const TAKEOVER_GRACE_TURNS: u8 = 32;
+
+/// What was agreed at CONNECT.
+#[derive(Clone, Copy)]
+pub(super) struct Promises {
+    pub(super) keep_alive: u16,
+    pub(super) problem_information: bool,
+}
+
+pub(super) struct Active {
+    pub(super) session: Arc<Session>,
+    pub(super) promises: Promises,
+    pub(super) farewell: Farewell,
+    pub(super) exchange: Option<Box<Exchange>>,
+    pub(super) aliases: Option<Box<Aliases>>,
+    /// QoS 2 publishes of this connection that await their PUBREL.
+    pub(super) unreleased: usize,
+    /// Set while the next PUBLISH waits for room in a subscriber's queue.
+    pub(super) waiting: Option<Box<Waiting>>,
+    takeover_turns: u8,
+}
+
+impl Active {
+    pub(super) fn new(
+        session: Arc<Session>,
+        promises: Promises,
+        farewell: Farewell,
+        exchange: Option<Box<Exchange>>,
+    ) -> Self {
+        Self {
+            session,
+            promises,
+            farewell,
+            exchange,
+            aliases: None,
+            unreleased: 0,
+            waiting: None,
+            takeover_turns: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn handle(
+        &mut self,
+        line: &mut Line,
+        frame: Frame<'_>,
+        turn: &mut Turn<'_>,
+    ) -> Result<Handled, CloseCause> {
+        match frame.header.packet_type {
+            PacketType::Publish => self.publish(line, frame, turn),
+            PacketType::Auth
+                if self.exchange.as_mut().is_some_and(|exchange| exchange.work().is_some()) =>
+            {
+                Ok(Handled::Later)
+            }
+            PacketType::Connect => Err(CloseCause::Violation("a second CONNECT [MQTT-3.1.0-2]")),
+            _ => self
+                .handle_packet(line, frame.packet(line.version())?, turn)
+                .map(|()| Handled::Done),
+        }
+    }
+
+    #[inline]
+    fn handle_packet(
+        &mut self,
+        line: &Line,
+        packet: Packet,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), CloseCause> {
+        match packet {
+            Packet::PubRel(ack) => self.release(line, ack.packet_id),
+            Packet::Subscribe(subscribe) => self.subscribe(line, &subscribe, turn),
+            Packet::Unsubscribe(unsubscribe) => self.unsubscribe(line, &unsubscribe, turn),
+            Packet::Auth(auth) => Exchange::receive(&mut self.exchange, &auth),
+            Packet::Disconnect(disconnect) => {
+                self.note_disconnect(&disconnect)?;
+                Err(CloseCause::ClientLeft(disconnect.reason))
+            }
+            packet => self.handle_reply(line, packet, turn),
+        }
+    }
+
+    /// The packets that do not depend on what the client has published before them.
+    #[inline]
+    pub(super) fn handle_reply(
+        &mut self,
+        line: &Line,
+        packet: Packet,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), CloseCause> {
+        let packet_type = packet.packet_type();
+        let Ack { packet_id, reason, .. } = match packet {
+            Packet::PubAck(ack) | Packet::PubRec(ack) | Packet::PubComp(ack) => ack,
+            Packet::PingReq => return self.ping(line, turn),
+            _ => return Err(CloseCause::ServerPacket(packet_type)),
+        };
+        let outcome = self.session.lock().outbox.acknowledge(
+            packet_type,
+            packet_id,
+            reason,
+            &line.router().cx,
+            turn.now,
+        );
+        outcome.map_err(|_| CloseCause::WrongAck(packet_type, packet_id))
+    }
+
+    fn ping(&self, line: &Line, turn: &mut Turn<'_>) -> Result<(), CloseCause> {
+        // A client pings when it is idle, or to learn that nothing else is on its way.
+        self.session.lock().trim();
+        turn.work += self.fill_output(line, turn.now);
+        self.reply(|output| line.put(&Packet::PingResp, output))
+    }
+
+    /// Gives the work that it took.
+    pub(super) fn fill_output(&self, line: &Line, now: Time) -> usize {
+        let router = line.router();
+        self.session.lock().outbox.fill(&router.retained, &router.cx, now)
+    }
+
+    #[inline]
+    pub(super) fn reply(
+        &self,
+        put: impl FnOnce(&mut Output) -> Result<(), CloseCause>,
+    ) -> Result<(), CloseCause> {
+        self.session.lock().outbox.output().map_or(Ok(()), put)
+    }
+
+    /// Replies with a Reason String if there is a problem and the client wants to hear of those.
+    pub(super) fn reply_explaining(
+        &self,
+        line: &Line,
+        problem: Option<impl ToString>,
+        build: impl Fn(caddis_codec::Properties) -> Packet,
+    ) -> Result<(), CloseCause> {
+        // MQTT-3.1.2-29
+        let words = problem
+            .filter(|_| self.promises.problem_information)
+            .map(|problem| problem.to_string());
+        let reason_string = words.as_deref().map(Property::ReasonString);
+        self.reply(|output| line.put_fitting(reason_string.as_slice(), 0, output, build))
+    }
+
+    pub(super) fn note_disconnect(&mut self, disconnect: &Disconnect) -> Result<(), CloseCause> {
+        for property in disconnect.properties.iter() {
+            match property {
+                Property::SessionExpiryInterval(1..) if self.farewell.session_expiry == 0 => {
+                    let rule = "DISCONNECT cannot give a Session Expiry Interval to a session that had none [section 3.14.2.2.2]";
+                    return Err(CloseCause::Violation(rule));
+                }
+                Property::SessionExpiryInterval(seconds) => self.farewell.session_expiry = seconds,
+                _ => {}
+            }
+        }
+        if disconnect.reason == ReasonCode::SUCCESS {
+            self.farewell.will = None; // MQTT-3.14.4-3
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish_auth(&mut self, line: &Line, step: AuthStep) -> Result<(), CloseCause> {
+        let Some(exchange) = &mut self.exchange else { return Ok(()) };
+        let (reason, data) = match exchange.finish(step)? {
+            Progress::Challenge(data) => (ReasonCode::CONTINUE_AUTHENTICATION, data),
+            Progress::Accepted(data) => (ReasonCode::SUCCESS, data),
+        };
+        let mut state = self.session.lock();
+        state.outbox.output().map_or(Ok(()), |output| exchange.put(line, reason, &data, output))
+    }
+
+    pub(super) fn tick(
+        &mut self,
+        line: &Line,
+        caught_up: bool,
+        now: Time,
+    ) -> Result<Option<Time>, CloseCause> {
+        let (is_contended, stalled_since) = {
+            let state = self.session.lock();
+            (!state.contenders.is_empty(), state.outbox.stalled_since())
+        };
+        if is_contended {
+            self.takeover_turns += 1;
+            if caught_up || self.takeover_turns >= TAKEOVER_GRACE_TURNS {
+                return Err(CloseCause::TakenOver);
+            }
+        }
+
+        let stall_timeout = line.router().cx.config.queue.stall_timeout;
+        let stall_deadline = stalled_since.map(|since| since + stall_timeout);
+        if stall_deadline.is_some_and(|deadline| now >= deadline) {
+            return Err(CloseCause::Stalled(stall_timeout));
+        }
+
+        // A client that the broker has paused cannot be heard, so its keepalive does not run.
+        let keep_alive = self.promises.keep_alive;
+        let heard_at = line.heard_at.filter(|_| keep_alive != 0 && self.waiting.is_none());
+        let silence_deadline =
+            heard_at.map(|heard_at| heard_at + Duration::from_millis(u64::from(keep_alive) * 1500));
+        if caught_up && silence_deadline.is_some_and(|deadline| now >= deadline) {
+            return Err(CloseCause::KeepAlive(keep_alive)); // MQTT-3.1.2-22
+        }
+        Ok(Time::earliest(stall_deadline, silence_deadline))
+    }
+}

@@ -1,0 +1,97 @@
+//! The one way that a connection ends.
+
+use caddis_codec::{ConnAck, Disconnect, Packet, PacketType, Property, ReasonCode};
+
+use super::{Client, Line, Phase};
+use crate::events::{CloseCause, DropCause, Event};
+use crate::message::Time;
+use crate::session::Output;
+
+impl Client {
+    /// The input has ended, in the middle of a packet or not.
+    pub(crate) fn hang_up(&mut self, mid_packet: bool, now: Time) {
+        let cause = match self.line.heard_at {
+            None => CloseCause::Silent,
+            Some(_) if mid_packet => CloseCause::HangupMidPacket,
+            Some(_) => CloseCause::Hangup,
+        };
+        self.close(cause, now);
+    }
+
+    /// Reports the cause, lets go of the session, and leaves the last packets to be taken.
+    pub(crate) fn close(&mut self, cause: CloseCause, now: Time) {
+        let line = &mut self.line;
+        let active = match std::mem::replace(&mut self.phase, Phase::Closed) {
+            Phase::Closed => return,
+            Phase::Active(active) => Some(active),
+            Phase::AwaitingConnect | Phase::Admitting(_) => None,
+        };
+        let accepted = active.is_some();
+        line.report(&Event::Closed {
+            client_id: line.client_id.as_deref(),
+            peer: line.peer,
+            accepted,
+            cause: &cause,
+        });
+
+        let mut output = match active {
+            Some(active) => {
+                let router = line.router();
+                if let Some(waiting) = active.waiting {
+                    router.cx.report_drop(
+                        line.client_id(),
+                        &waiting.topic,
+                        DropCause::NeverAccepted,
+                    );
+                }
+                router.release(&active.session, active.farewell, now)
+            }
+            None => std::mem::take(&mut line.output),
+        };
+        if let Some(reason) = cause.reason_code() {
+            line.put_goodbye(&cause, reason, accepted, &mut output);
+        }
+        line.output = output;
+    }
+}
+
+impl Line {
+    fn put_goodbye(
+        &self,
+        cause: &CloseCause,
+        reason: ReasonCode,
+        accepted: bool,
+        output: &mut Output,
+    ) {
+        let is_malformed = matches!(cause, CloseCause::BadPacket(_));
+        let is_told = match self.version {
+            _ if self.is_v5() => true,
+            // Before 5.0 there is no DISCONNECT from the server, and no CONNACK for a malformed CONNECT.
+            Some(_) => {
+                !accepted && !is_malformed && !matches!(cause, CloseCause::ConnectTimeout(_))
+            }
+            None => reason == ReasonCode::UNSUPPORTED_PROTOCOL_VERSION,
+        };
+        if !is_told {
+            return;
+        }
+        let words = cause.reason_string();
+        let mut properties = Vec::new();
+        if let CloseCause::Redirected { server, .. } = cause {
+            properties.push(Property::ServerReference(server));
+        }
+        properties.push(Property::ReasonString(&words));
+        // If even the bare packet is too large for the client, the close alone must tell it.
+        let _ = self.put_fitting(&properties, 0, output, |properties| {
+            if accepted {
+                return Packet::Disconnect(Disconnect { reason, properties });
+            }
+            let reason = match reason {
+                ReasonCode::SERVER_SHUTTING_DOWN => ReasonCode::SERVER_UNAVAILABLE,
+                _ if reason.is_allowed_in(PacketType::ConnAck) => reason,
+                _ => ReasonCode::PROTOCOL_ERROR,
+            };
+            Packet::ConnAck(ConnAck { session_present: false, reason, properties })
+        });
+    }
+}

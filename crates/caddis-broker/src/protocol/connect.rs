@@ -1,0 +1,247 @@
+//! From CONNECT to a session.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use caddis_codec::{Connect, Packet, Property, ReasonCode, Version};
+
+use super::active::{Active, Promises};
+use super::exchange::{Exchange, Progress};
+use super::publish::check_client_message;
+use super::{Client, Line, Phase};
+use crate::auth::AuthStep;
+use crate::events::{CloseCause, Event, Peer, Refusal};
+use crate::message::{Message, OwnedMessage, Time};
+use crate::router::{Claim, Farewell};
+use crate::session::{Link, LinkLimits, Session, Ticket, Will};
+
+/// A CONNECT that has passed its checks.
+pub(super) struct Admission {
+    pub(super) wishes: Wishes,
+    pub(super) assigned_id: bool,
+    pub(super) exchange: Option<Box<Exchange>>,
+    /// The method's last data, once it has accepted the client.
+    pub(super) auth_data: Bytes,
+    will: Option<Box<Will>>,
+    /// Held while another connection owns the session.
+    ticket: Option<Ticket>,
+}
+
+/// What a CONNECT asks for, with the defaults of section 3.1.2.11.
+#[derive(Clone, Copy)]
+pub(super) struct Wishes {
+    clean_start: bool,
+    pub(super) keep_alive: u16,
+    session_expiry: u32,
+    receive_maximum: u16,
+    alias_maximum: u16,
+    problem_information: bool,
+    pub(super) response_information: bool,
+}
+
+impl Wishes {
+    /// Also sets the client's packet size, and gives its authentication method and data.
+    fn read<'a>(connect: &'a Connect, line: &mut Line) -> (Self, Option<&'a str>, &'a [u8]) {
+        let persists = connect.version != Version::V5 && !connect.clean_start;
+        let mut wishes = Self {
+            clean_start: connect.clean_start,
+            keep_alive: connect.keep_alive,
+            session_expiry: if persists { u32::MAX } else { 0 },
+            receive_maximum: u16::MAX,
+            alias_maximum: 0,
+            problem_information: true,
+            response_information: false,
+        };
+        let (mut method, mut data) = (None, &[][..]);
+        for property in connect.properties.iter() {
+            match property {
+                Property::SessionExpiryInterval(seconds) => wishes.session_expiry = seconds,
+                Property::ReceiveMaximum(count) => wishes.receive_maximum = count,
+                Property::TopicAliasMaximum(count) => wishes.alias_maximum = count,
+                Property::RequestProblemInformation(flag) => wishes.problem_information = flag == 1,
+                Property::RequestResponseInformation(flag) => {
+                    wishes.response_information = flag == 1
+                }
+                Property::MaximumPacketSize(size) => {
+                    line.max_packet_size = line.max_packet_size.min(size as usize)
+                }
+                Property::AuthenticationMethod(name) => method = Some(name),
+                Property::AuthenticationData(bytes) => data = bytes,
+                _ => {}
+            }
+        }
+        (wishes, method, data)
+    }
+}
+
+impl Client {
+    pub(super) fn handle_before_acceptance(
+        &mut self,
+        packet: Packet,
+        now: Time,
+    ) -> Result<(), CloseCause> {
+        match (&mut self.phase, packet) {
+            (Phase::AwaitingConnect, Packet::Connect(connect)) => {
+                self.phase = Phase::Admitting(Box::new(admit(&mut self.line, *connect)?));
+                self.go_on_admitting(now).map(drop)
+            }
+            (Phase::Admitting(admission), Packet::Auth(auth)) => {
+                Exchange::receive(&mut admission.exchange, &auth)
+            }
+            (_, Packet::Disconnect(disconnect)) => Err(CloseCause::ClientLeft(disconnect.reason)),
+            _ => Err(CloseCause::Violation(
+                "only AUTH or DISCONNECT may come during authentication [MQTT-3.1.2-30]",
+            )),
+        }
+    }
+
+    pub(super) fn finish_first_auth(
+        &mut self,
+        step: AuthStep,
+        now: Time,
+    ) -> Result<(), CloseCause> {
+        let Phase::Admitting(admission) = &mut self.phase else { return Ok(()) };
+        let Some(exchange) = &mut admission.exchange else { return Ok(()) };
+        match exchange.finish(step)? {
+            Progress::Challenge(data) => {
+                let mut output = std::mem::take(&mut self.line.output);
+                let sent = exchange.put(
+                    &self.line,
+                    ReasonCode::CONTINUE_AUTHENTICATION,
+                    &data,
+                    &mut output,
+                );
+                self.line.output = output;
+                sent
+            }
+            Progress::Accepted(data) => {
+                admission.auth_data = data;
+                self.go_on_admitting(now).map(drop)
+            }
+        }
+    }
+
+    /// Claims the session once the client is authenticated. True while its input must wait.
+    pub(super) fn go_on_admitting(&mut self, now: Time) -> Result<bool, CloseCause> {
+        let (Phase::Admitting(admission), Some(client_id)) =
+            (&mut self.phase, &self.line.client_id)
+        else {
+            return Ok(false);
+        };
+        if let Some(exchange) =
+            admission.exchange.as_mut().filter(|exchange| !exchange.is_complete())
+        {
+            return Ok(exchange.work().is_some());
+        }
+        if admission.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
+            return Ok(true);
+        }
+        // A CONNACK that cannot be sent must not cost an earlier connection its session.
+        self.line.put_connack(admission, false, &mut Default::default())?;
+        match self.line.router().claim(
+            client_id,
+            admission.wishes.clean_start,
+            &self.line.waker,
+            now,
+        )? {
+            Claim::Wait(ticket) => {
+                admission.ticket = Some(ticket);
+                Ok(true)
+            }
+            Claim::Granted { session, resumed } => {
+                self.phase =
+                    Phase::Active(accept(&mut self.line, admission, session, resumed, now));
+                Ok(false)
+            }
+        }
+    }
+}
+
+fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause> {
+    let services = line.services.clone();
+    let config = &services.router.cx.config;
+    let will = connect.will.take();
+    line.version = Some(connect.version);
+    line.client_id = Some(connect.client_id.as_str().into());
+    let (wishes, method, auth_data) = Wishes::read(&connect, line);
+
+    let is_local = line.peer == Peer::InProcess;
+    if let Some(server) = config.redirect.server.clone().filter(|_| !is_local) {
+        return Err(CloseCause::Redirected { server, permanent: config.redirect.permanent });
+    }
+    let assigned_id = connect.client_id.is_empty();
+    if assigned_id {
+        match connect.version {
+            Version::V3_1 => return Err(CloseCause::EmptyClientId("MQTT 3.1")),
+            Version::V3_1_1 if !connect.clean_start => {
+                return Err(CloseCause::EmptyClientId("a persistent 3.1.1 session [MQTT-3.1.3-8]"));
+            }
+            _ => line.client_id = Some(services.router.assign_client_id().into()),
+        }
+    }
+    if method.is_none() && !is_local && !services.access.admits_anonymous() {
+        return Err(CloseCause::Anonymous);
+    }
+    let will = will.map(|will| checked_will(line, will)).transpose()?;
+    let exchange = method
+        .map(|name| Exchange::open(line, name, connect.username.clone(), auth_data))
+        .transpose()?;
+    Ok(Admission { wishes, assigned_id, exchange, auth_data: Bytes::new(), will, ticket: None })
+}
+
+/// A will that could never be published is refused now, while the client can still be told.
+fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Box<Will>, Refusal> {
+    let (mut delay, mut claims_utf8) = (0, false);
+    for property in will.properties.iter() {
+        match property {
+            Property::WillDelayInterval(seconds) => delay = seconds,
+            Property::PayloadFormatIndicator(format) => claims_utf8 = format == 1,
+            _ => {}
+        }
+    }
+    let caddis_codec::Will { topic, payload, qos, retain, properties } = will;
+    let message = OwnedMessage::new(Message { topic, payload, qos, retain, properties });
+    let (router, view) = (line.router(), message.at(Time::START));
+    router.check_message(&view)?;
+    check_client_message(&view, claims_utf8)?;
+    if view.size() > router.cx.budget.free() {
+        return Err(Refusal::MemoryBudget);
+    }
+    Ok(Box::new(Will::new(message, delay, &router.cx.budget)))
+}
+
+fn accept(
+    line: &mut Line,
+    admission: &mut Admission,
+    session: Arc<Session>,
+    resumed: bool,
+    now: Time,
+) -> Active {
+    let mut output = std::mem::take(&mut line.output);
+    // The same packet, but for one bit, has been found to fit.
+    let _ = line.put_connack(admission, resumed, &mut output);
+    line.heard_at = Some(now);
+
+    let (wishes, version, router) = (admission.wishes, line.version(), line.router());
+    let limits = &router.cx.config.limits;
+    let link_limits = LinkLimits {
+        version,
+        window: wishes.receive_maximum.min(limits.max_inflight),
+        max_packet_size: line.max_packet_size,
+        max_aliases: wishes.alias_maximum.min(limits.max_topic_aliases),
+    };
+    line.report(&Event::Connected {
+        client_id: &session.client_id,
+        peer: line.peer,
+        version,
+        resumed,
+    });
+    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), now);
+
+    let promises = Promises {
+        keep_alive: line.imposed_keep_alive(wishes.keep_alive).unwrap_or(wishes.keep_alive),
+        problem_information: wishes.problem_information,
+    };
+    let farewell = Farewell { will: admission.will.take(), session_expiry: wishes.session_expiry };
+    Active::new(session, promises, farewell, admission.exchange.take())
+}

@@ -1,0 +1,142 @@
+//! The AUTH exchange, at CONNECT and on re-authentication (section 4.12).
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use caddis_codec::{Auth, Packet, Property, ReasonCode};
+
+use super::Line;
+use crate::auth::{Answer, AuthFuture, AuthMethod, AuthRequest, AuthStep, Outcome};
+use crate::events::{CloseCause, Peer};
+use crate::session::Output;
+
+pub(super) struct Exchange {
+    method: Arc<dyn AuthMethod>,
+    /// Without its data, kept for re-authentication.
+    request: AuthRequest,
+    stage: Stage,
+}
+
+enum Stage {
+    Working(AuthFuture),
+    Challenged(Answer),
+    Complete,
+}
+
+pub(super) enum Progress {
+    Challenge(Bytes),
+    Accepted(Bytes),
+}
+
+impl Exchange {
+    pub(super) fn open(
+        line: &Line,
+        name: &str,
+        username: Option<String>,
+        data: &[u8],
+    ) -> Result<Box<Self>, CloseCause> {
+        let method = line
+            .services
+            .access
+            .method(name)
+            .ok_or_else(|| CloseCause::UnknownAuthMethod(name.to_owned()))?;
+        let request = AuthRequest {
+            client_id: line.client_id().to_owned(),
+            username,
+            address: match line.peer {
+                Peer::Network(address) => Some(address),
+                Peer::InProcess => None,
+            },
+            data: Bytes::new(),
+            is_reauthentication: false,
+        };
+        let work =
+            method.start(AuthRequest { data: Bytes::copy_from_slice(data), ..request.clone() });
+        Ok(Box::new(Self { method, request, stage: Stage::Working(work) }))
+    }
+
+    pub(super) fn method_name(&self) -> &str {
+        self.method.name()
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        matches!(self.stage, Stage::Complete)
+    }
+
+    pub(super) fn work(&mut self) -> Option<&mut AuthFuture> {
+        match &mut self.stage {
+            Stage::Working(work) => Some(work),
+            _ => None,
+        }
+    }
+
+    /// Takes an AUTH from a client, whose CONNECT may not have named a method.
+    pub(super) fn receive(exchange: &mut Option<Box<Self>>, auth: &Auth) -> Result<(), CloseCause> {
+        let Some(exchange) = exchange else {
+            return Err(CloseCause::Violation(
+                "AUTH from a client whose CONNECT named no method [MQTT-4.12.0-7]",
+            ));
+        };
+        let (mut same_method, mut data) = (false, Bytes::new());
+        for property in auth.properties.iter() {
+            match property {
+                Property::AuthenticationMethod(name) => {
+                    same_method = name == exchange.method_name()
+                }
+                Property::AuthenticationData(bytes) => data = Bytes::copy_from_slice(bytes),
+                _ => {}
+            }
+        }
+        if !same_method {
+            return Err(CloseCause::Violation(
+                "AUTH must name the method that the CONNECT named [MQTT-4.12.0-5]",
+            ));
+        }
+        let work = match (std::mem::replace(&mut exchange.stage, Stage::Complete), auth.reason) {
+            (Stage::Challenged(answer), ReasonCode::CONTINUE_AUTHENTICATION) => answer(data),
+            (Stage::Complete, ReasonCode::REAUTHENTICATE) => exchange.method.start(AuthRequest {
+                data,
+                is_reauthentication: true,
+                ..exchange.request.clone()
+            }),
+            _ => {
+                return Err(CloseCause::Violation(
+                    "this AUTH has no place in the exchange [MQTT-4.12.0-3]",
+                ));
+            }
+        };
+        exchange.stage = Stage::Working(work);
+        Ok(())
+    }
+
+    pub(super) fn finish(&mut self, step: AuthStep) -> Result<Progress, CloseCause> {
+        match step.0 {
+            Outcome::Refuse(why) => Err(CloseCause::AuthFailed(why)),
+            Outcome::Accept(data) => {
+                self.stage = Stage::Complete;
+                Ok(Progress::Accepted(data))
+            }
+            Outcome::Challenge(data, answer) => {
+                self.stage = Stage::Challenged(answer);
+                Ok(Progress::Challenge(data))
+            }
+        }
+    }
+
+    pub(super) fn put(
+        &self,
+        line: &Line,
+        reason: ReasonCode,
+        data: &[u8],
+        output: &mut Output,
+    ) -> Result<(), CloseCause> {
+        let all = [
+            Property::AuthenticationMethod(self.method_name()),
+            Property::AuthenticationData(data),
+        ];
+        let properties = &all[..if data.is_empty() { 1 } else { 2 }];
+        line.put_fitting(properties, properties.len(), output, |properties| {
+            Packet::Auth(Auth { reason, properties })
+        })
+    }
+}

@@ -1,0 +1,206 @@
+//! From bytes to packets, and what happens to them while the broker makes a client wait.
+
+use caddis_codec::wire::{self, FixedHeader, Frame};
+use caddis_codec::{Packet, PacketType};
+
+use super::{Client, Phase};
+use crate::events::CloseCause;
+use crate::message::Time;
+use crate::router::Route;
+
+/// Packets and deliveries in one turn, after which other connections get theirs.
+const WORK_PER_TURN: usize = 32 * 1024;
+/// Read from any client that waits, so that its pings are answered.
+const SHORT_READ_AHEAD: usize = 64 * 1024;
+/// Reading stops for a client that leaves this many bytes of replies untaken.
+const MAX_UNTAKEN_OUTPUT: usize = 1024 * 1024;
+
+/// One stretch of work for one connection.
+pub(crate) struct Turn<'a> {
+    pub(super) route: &'a mut Route,
+    pub(super) work: usize,
+    pub(super) now: Time,
+}
+
+impl<'a> Turn<'a> {
+    pub(crate) fn new(route: &'a mut Route, now: Time) -> Self {
+        Self { route, work: 0, now }
+    }
+
+    pub(crate) fn is_spent(&self) -> bool {
+        self.work >= WORK_PER_TURN
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.route.clear();
+    }
+}
+
+/// Why the rest of the input was left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// It is less than a packet, by this many bytes if its header is whole.
+    Incomplete(Option<usize>),
+    /// The next packet must wait. The waker will be woken.
+    Paused,
+    /// The turn is spent, or the connection closed.
+    Done,
+}
+
+/// How much input to hold for a client that is paused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Appetite {
+    UpTo(usize),
+    /// Publishers wait for this client's acknowledgements, which lie behind its own publishes. To
+    /// stop reading could deadlock them, so only the memory budget limits it.
+    Unlimited,
+}
+
+pub(super) enum Handled {
+    Done,
+    Later,
+}
+
+impl Client {
+    /// Handles the whole packets at the start of `input`, and says how many bytes they were.
+    pub(crate) fn receive(&mut self, input: &[u8], turn: &mut Turn<'_>) -> (usize, Stop) {
+        let mut used = 0;
+        loop {
+            match self.receive_one(&input[used..], turn) {
+                Ok(Ok(length)) => used += length,
+                Ok(Err(stop)) => return (used, stop),
+                Err(cause) => {
+                    self.close(cause, turn.now);
+                    return (used, Stop::Done);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn receive_one(
+        &mut self,
+        input: &[u8],
+        turn: &mut Turn<'_>,
+    ) -> Result<Result<usize, Stop>, CloseCause> {
+        if !matches!(self.phase, Phase::Active(_))
+            && let Some(stop) = self.before_acceptance(input, turn.now)?
+        {
+            return Ok(Err(stop));
+        }
+        if turn.is_spent() {
+            return Ok(Err(Stop::Done));
+        }
+        let frame = match self.frame(input)? {
+            Ok(frame) => frame,
+            Err(missing) => return Ok(Err(Stop::Incomplete(missing))),
+        };
+        turn.work += 1;
+        let handled = match &mut self.phase {
+            Phase::Active(active) => active.handle(&mut self.line, frame, turn)?,
+            _ => {
+                self.handle_before_acceptance(frame.packet(self.line.version())?, turn.now)?;
+                Handled::Done
+            }
+        };
+        Ok(match handled {
+            Handled::Done => Ok(frame.bytes.len()),
+            Handled::Later => Err(Stop::Paused),
+        })
+    }
+
+    fn before_acceptance(&mut self, input: &[u8], now: Time) -> Result<Option<Stop>, CloseCause> {
+        match (&self.phase, input.first()) {
+            (Phase::Closed, _) => Ok(Some(Stop::Done)),
+            (Phase::Admitting(_), _) => Ok(self.go_on_admitting(now)?.then_some(Stop::Paused)),
+            (_, Some(&first)) if first >> 4 != PacketType::Connect as u8 => {
+                Err(CloseCause::NotConnect(first))
+            }
+            _ => {
+                // A CONNECT that is too large or malformed is still answered in its own version.
+                let header = FixedHeader::parse(input, self.line.version())?;
+                self.line.version = header.and_then(|header| wire::connect_version(header, input));
+                Ok(None)
+            }
+        }
+    }
+
+    /// The packet at the start of `input`, or how much of it is missing.
+    #[inline]
+    fn frame<'a>(&self, input: &'a [u8]) -> Result<Result<Frame<'a>, Option<usize>>, CloseCause> {
+        let version = self.line.version();
+        let Some(header) = FixedHeader::parse(input, version)? else {
+            return Ok(Err(None));
+        };
+        let limits = &self.line.router().cx.config.limits;
+        let limit = match self.phase {
+            Phase::Active(_) => limits.max_packet_size,
+            _ => limits.max_packet_size.min(limits.max_connect_size),
+        };
+        header.check_size(limit, version)?;
+        Ok(Frame::new(header, input).ok_or_else(|| Some(header.packet_len() - input.len())))
+    }
+
+    /// While a publish waits, handles the packet at the start of `input` if it may go first.
+    /// Gives its length and whether it was handled, or nothing if there is no whole packet to look at.
+    pub(crate) fn receive_ahead(
+        &mut self,
+        input: &[u8],
+        turn: &mut Turn<'_>,
+    ) -> Option<(usize, bool)> {
+        self.try_receive_ahead(input, turn).unwrap_or_else(|cause| {
+            self.close(cause, turn.now);
+            None
+        })
+    }
+
+    fn try_receive_ahead(
+        &mut self,
+        input: &[u8],
+        turn: &mut Turn<'_>,
+    ) -> Result<Option<(usize, bool)>, CloseCause> {
+        if !matches!(self.phase, Phase::Active(_)) {
+            return Ok(None);
+        }
+        let (Ok(frame), Phase::Active(active)) = (self.frame(input)?, &mut self.phase) else {
+            return Ok(None);
+        };
+        let handled = match frame.header.packet_type {
+            PacketType::PubAck | PacketType::PubRec | PacketType::PubComp | PacketType::PingReq => {
+                active.handle_reply(&self.line, frame.packet(self.line.version())?, turn)?;
+                true
+            }
+            // It ends the connection in its turn, but a takeover before then must not send the will.
+            PacketType::Disconnect => {
+                if let Packet::Disconnect(disconnect) = frame.packet(self.line.version())? {
+                    active.note_disconnect(&disconnect)?;
+                }
+                false
+            }
+            _ => false,
+        };
+        Ok(Some((frame.bytes.len(), handled)))
+    }
+
+    pub(crate) fn appetite(&self) -> Appetite {
+        match &self.phase {
+            Phase::Active(active) if active.session.lock().outbox.stalled_since().is_some() => {
+                Appetite::Unlimited
+            }
+            _ => Appetite::UpTo(SHORT_READ_AHEAD),
+        }
+    }
+
+    /// Whether the client sends so much without reading that its replies must stop growing.
+    pub(crate) fn is_choked(&self) -> bool {
+        let untaken = match &self.phase {
+            Phase::Active(active) => {
+                active.session.lock().outbox.output().map_or(0, |output| output.copied_len())
+            }
+            _ => self.line.output.copied_len(),
+        };
+        untaken > MAX_UNTAKEN_OUTPUT
+    }
+}

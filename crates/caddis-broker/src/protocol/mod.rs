@@ -1,0 +1,211 @@
+//! What each packet means: one connection as a state machine, given bytes and the time.
+//!
+//! It has no socket, no `await` and no clock, so its tests run whole conversations on simulated time.
+
+mod active;
+mod aliases;
+mod close;
+mod connack;
+mod connect;
+mod exchange;
+mod intake;
+mod publish;
+mod subscribe;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::task::Waker;
+
+use caddis_codec::wire;
+use caddis_codec::{MAX_PACKET_SIZE, Packet, Properties, Property, Version};
+
+use crate::auth::{Access, AuthFuture, AuthStep};
+use crate::events::{CloseCause, Event, Peer};
+use crate::message::Time;
+use crate::router::Router;
+use crate::session::Output;
+use active::Active;
+use connect::Admission;
+pub(crate) use intake::{Appetite, Stop, Turn};
+
+/// What the state machines of one broker share.
+pub(crate) struct Services {
+    pub(crate) router: Router,
+    pub(crate) access: Access,
+}
+
+pub(crate) struct Client {
+    line: Line,
+    phase: Phase,
+}
+
+enum Phase {
+    AwaitingConnect,
+    /// The CONNECT has been read, and waits for authentication or for its session.
+    Admitting(Box<Admission>),
+    Active(Active),
+    Closed,
+}
+
+/// What holds for a connection in every phase.
+struct Line {
+    services: Arc<Services>,
+    peer: Peer,
+    waker: Waker,
+    /// Unknown until the start of a CONNECT has been read.
+    version: Option<Version>,
+    client_id: Option<Arc<str>>,
+    /// The client's Maximum Packet Size.
+    max_packet_size: usize,
+    opened_at: Time,
+    /// When bytes last arrived, if any have.
+    heard_at: Option<Time>,
+    /// What is to be written while no session is attached.
+    output: Output,
+}
+
+impl Client {
+    /// `waker` is woken whenever there may be output to take, or a wait has ended.
+    pub(crate) fn new(services: Arc<Services>, peer: Peer, waker: Waker, now: Time) -> Self {
+        let line = Line {
+            services,
+            peer,
+            waker,
+            version: None,
+            client_id: None,
+            max_packet_size: MAX_PACKET_SIZE,
+            opened_at: now,
+            heard_at: None,
+            output: Output::default(),
+        };
+        Self { line, phase: Phase::AwaitingConnect }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        matches!(self.phase, Phase::Closed)
+    }
+
+    /// Bytes have arrived, whether or not they make a whole packet.
+    pub(crate) fn note_arrival(&mut self, now: Time) {
+        self.line.heard_at = Some(now);
+    }
+
+    /// The next bytes to write. After the close, these are the last.
+    pub(crate) fn take_output(&mut self, now: Time) -> Output {
+        let router = &self.line.services.router;
+        match &self.phase {
+            Phase::Active(active) => {
+                active.session.lock().outbox.collect(&router.retained, &router.cx, now)
+            }
+            _ => std::mem::take(&mut self.line.output),
+        }
+    }
+
+    /// The socket took bytes of a message, so the client is not stalled.
+    pub(crate) fn note_progress(&mut self, now: Time) {
+        if let Phase::Active(active) = &self.phase {
+            active.session.lock().outbox.note_progress(now);
+        }
+    }
+
+    /// Acts on timeouts and takeovers, and says when to call again at the latest.
+    ///
+    /// `caught_up` is false while more input is at hand, which may hold the client's last packets.
+    pub(crate) fn tick(&mut self, caught_up: bool, now: Time) -> Option<Time> {
+        let outcome = match &mut self.phase {
+            Phase::Closed => return None,
+            Phase::Active(active) => active.tick(&self.line, caught_up, now),
+            Phase::AwaitingConnect | Phase::Admitting(_) => {
+                let timeout = self.line.services.router.cx.config.limits.connect_timeout;
+                let deadline = self.line.opened_at + timeout;
+                if now < deadline {
+                    Ok(Some(deadline))
+                } else {
+                    Err(CloseCause::ConnectTimeout(timeout))
+                }
+            }
+        };
+        outcome.unwrap_or_else(|cause| {
+            self.close(cause, now);
+            None
+        })
+    }
+
+    /// The work of an authentication method, which the caller must poll and then hand to `finish_auth`.
+    pub(crate) fn auth_work(&mut self) -> Option<&mut AuthFuture> {
+        match &mut self.phase {
+            Phase::Admitting(admission) => admission.exchange.as_mut()?.work(),
+            Phase::Active(active) => active.exchange.as_mut()?.work(),
+            Phase::AwaitingConnect | Phase::Closed => None,
+        }
+    }
+
+    pub(crate) fn finish_auth(&mut self, step: AuthStep, now: Time) {
+        let outcome = match &mut self.phase {
+            Phase::Active(active) => active.finish_auth(&self.line, step),
+            _ => self.finish_first_auth(step, now),
+        };
+        if let Err(cause) = outcome {
+            self.close(cause, now);
+        }
+    }
+}
+
+impl Line {
+    /// Until the client has named a version, errors cite 3.1.1, and a refusal takes its form.
+    #[inline]
+    fn version(&self) -> Version {
+        self.version.unwrap_or(Version::V3_1_1)
+    }
+
+    #[inline]
+    fn is_v5(&self) -> bool {
+        self.version == Some(Version::V5)
+    }
+
+    #[inline]
+    fn router(&self) -> &Router {
+        &self.services.router
+    }
+
+    fn client_id(&self) -> &str {
+        self.client_id.as_deref().unwrap_or_default()
+    }
+
+    fn report(&self, event: &Event<'_>) {
+        self.router().cx.observer.observe(event);
+    }
+
+    /// Appends the packet if the client can take one of its size [MQTT-3.1.2-24].
+    fn put(&self, packet: &Packet, output: &mut Output) -> Result<(), CloseCause> {
+        let buffer = output.buffer();
+        let start = buffer.len();
+        let encoded = wire::put_packet(packet, self.version(), buffer).is_ok();
+        if encoded && buffer.len() - start <= self.max_packet_size {
+            return Ok(());
+        }
+        buffer.truncate(start);
+        Err(CloseCause::ReplyTooLarge(packet.packet_type()))
+    }
+
+    /// Appends the packet that `build` makes, leaving out the last of `properties` for as long as
+    /// it would be too large. The first `required` of them must stay.
+    fn put_fitting(
+        &self,
+        properties: &[Property<'_>],
+        required: usize,
+        output: &mut Output,
+        build: impl Fn(Properties) -> Packet,
+    ) -> Result<(), CloseCause> {
+        let fits = (required..=properties.len()).rev().any(|count| {
+            let encoded = Properties::encode(properties[..count].iter().copied());
+            encoded.is_ok_and(|encoded| self.put(&build(encoded), output).is_ok())
+        });
+        if fits {
+            Ok(())
+        } else {
+            Err(CloseCause::ReplyTooLarge(build(Properties::new()).packet_type()))
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! PUBLISH from a client, and the PUBREL that ends a QoS 2 one.
+
+use caddis_codec::wire::{self, Frame, PublishRef};
+use caddis_codec::{Ack, Packet, PacketType, QoS, ReasonCode};
+
+use super::Line;
+use super::active::Active;
+use super::aliases::Aliases;
+use super::intake::{Handled, Turn};
+use crate::events::{CloseCause, Event, Refusal, Request};
+use crate::message::{MessageRef, forwarded_properties};
+use crate::router::{Patience, Published, Publisher};
+use crate::session::Ticket;
+
+/// A PUBLISH that stays in the input until its ticket is called.
+pub(super) struct Waiting {
+    ticket: Ticket,
+    pub(super) topic: String,
+}
+
+/// The rules for a client's messages that the broker's own program is free of.
+#[inline]
+pub(super) fn check_client_message(
+    message: &MessageRef<'_>,
+    claims_utf8: bool,
+) -> Result<(), Refusal> {
+    if message
+        .topic
+        .strip_prefix("$SYS")
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    {
+        Err(Refusal::SystemTopic)
+    } else if claims_utf8 && str::from_utf8(message.payload).is_err() {
+        Err(Refusal::PayloadFormat)
+    } else {
+        Ok(())
+    }
+}
+
+impl Active {
+    #[inline]
+    pub(super) fn publish(
+        &mut self,
+        line: &mut Line,
+        frame: Frame<'_>,
+        turn: &mut Turn<'_>,
+    ) -> Result<Handled, CloseCause> {
+        let has_waited = match &self.waiting {
+            Some(waiting) if !waiting.ticket.is_called() => return Ok(Handled::Later),
+            Some(_) => {
+                self.waiting = None;
+                line.heard_at = Some(turn.now);
+                true
+            }
+            None => false,
+        };
+        let publish = frame.publish(line.version())?;
+        if publish.has_subscription_identifier {
+            return Err(CloseCause::Violation(
+                "a client's PUBLISH has a Subscription Identifier [MQTT-3.3.4-6]",
+            ));
+        }
+        let Some(alias) = publish.topic_alias else {
+            return self.publish_to(line, &publish, publish.topic, has_waited, turn);
+        };
+
+        let cx = &line.router().cx;
+        let maximum = cx.config.limits.max_topic_aliases;
+        if alias > maximum {
+            return Err(CloseCause::AliasTooHigh { alias, maximum });
+        }
+        let mut aliases = self.aliases.take().unwrap_or_else(|| Box::new(Aliases::new(&cx.budget)));
+        let topic = aliases.resolve(alias, publish.topic, &cx.budget)?;
+        let handled = self.publish_to(line, &publish, topic, has_waited, turn);
+        self.aliases = Some(aliases);
+        handled
+    }
+
+    #[inline]
+    fn publish_to(
+        &mut self,
+        line: &Line,
+        publish: &PublishRef<'_>,
+        topic: &str,
+        has_waited: bool,
+        turn: &mut Turn<'_>,
+    ) -> Result<Handled, CloseCause> {
+        let PublishRef { qos, packet_id, .. } = *publish;
+        if qos == QoS::ExactlyOnce && self.session.lock().unreleased.contains_key(&packet_id) {
+            // MQTT-4.3.3-10
+            return self
+                .acknowledge(line, PacketType::PubRec, packet_id, ReasonCode::SUCCESS)
+                .map(|()| Handled::Done);
+        }
+        let router = line.router();
+        let receive_maximum = router.cx.config.limits.receive_maximum;
+        // QoS 1 is acknowledged at once, so only QoS 2 uses up the quota.
+        if qos != QoS::AtMostOnce && line.is_v5() && self.unreleased >= usize::from(receive_maximum)
+        {
+            return Err(CloseCause::ReceiveMaximum(receive_maximum));
+        }
+
+        let has_own_properties = publish.topic_alias.is_some() || publish.expiry_interval.is_some();
+        let forwarded = has_own_properties.then(|| forwarded_properties(publish.properties));
+        let message = MessageRef {
+            topic,
+            properties: forwarded.as_deref().unwrap_or(publish.properties),
+            payload: publish.payload,
+            qos,
+            retain: publish.retain,
+            expires_at: publish.expiry_interval.map(|seconds| turn.now.plus_seconds(seconds)),
+        };
+        let publisher = Publisher {
+            client_id: Some(&self.session.client_id),
+            patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
+        };
+        let outcome = check_client_message(&message, publish.claims_utf8)
+            .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
+        turn.work += turn.route.len();
+        match outcome {
+            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0)?,
+            Ok(Published::Wait(ticket)) => {
+                self.waiting = Some(Box::new(Waiting { ticket, topic: topic.to_owned() }));
+                return Ok(Handled::Later);
+            }
+            Err(refusal) => self.refuse(line, topic, qos, packet_id, refusal)?,
+        }
+        Ok(Handled::Done)
+    }
+
+    #[inline]
+    fn accept(
+        &mut self,
+        line: &Line,
+        qos: QoS,
+        packet_id: u16,
+        has_subscribers: bool,
+    ) -> Result<(), CloseCause> {
+        match qos {
+            QoS::AtMostOnce => Ok(()),
+            QoS::AtLeastOnce => {
+                let reason = if has_subscribers {
+                    ReasonCode::SUCCESS
+                } else {
+                    ReasonCode::NO_MATCHING_SUBSCRIBERS
+                };
+                self.acknowledge(line, PacketType::PubAck, packet_id, reason)
+            }
+            QoS::ExactlyOnce => {
+                self.session.lock().unreleased.insert(packet_id, true);
+                self.unreleased += 1;
+                self.acknowledge(line, PacketType::PubRec, packet_id, ReasonCode::SUCCESS)
+            }
+        }
+    }
+
+    /// Tells the client in the acknowledgement where that can carry the code, and closes otherwise.
+    #[cold]
+    fn refuse(
+        &mut self,
+        line: &Line,
+        topic: &str,
+        qos: QoS,
+        packet_id: u16,
+        refusal: Refusal,
+    ) -> Result<(), CloseCause> {
+        let reason = refusal.reason_code();
+        let can_tell =
+            line.is_v5() && qos != QoS::AtMostOnce && reason.is_allowed_in(PacketType::PubAck);
+        // A closed 3.x client would resend for ever what it may never publish, so 3.1.1 allows an
+        // acknowledgement [MQTT-3.3.5-2]. A QoS 0 message that does not fit is simply dropped.
+        let is_harmless = reason == ReasonCode::NOT_AUTHORIZED
+            || (reason == ReasonCode::QUOTA_EXCEEDED && qos == QoS::AtMostOnce);
+        if !can_tell && !is_harmless {
+            return Err(refusal.into());
+        }
+        let (client_id, peer) = (line.client_id(), line.peer);
+        line.report(&Event::Refused {
+            client_id,
+            peer,
+            request: Request::Publish,
+            topic,
+            cause: refusal,
+        });
+        let wrap = match qos {
+            QoS::AtMostOnce => return Ok(()),
+            QoS::AtLeastOnce => Packet::PubAck,
+            QoS::ExactlyOnce => Packet::PubRec,
+        };
+        self.reply_explaining(line, Some(refusal), |properties| {
+            wrap(Ack { packet_id, reason, properties })
+        })
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self, line: &Line, packet_id: u16) -> Result<(), CloseCause> {
+        let came_on_this_connection = self.session.lock().unreleased.remove(&packet_id);
+        self.unreleased -= usize::from(came_on_this_connection == Some(true));
+        let reason = came_on_this_connection
+            .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);
+        self.acknowledge(line, PacketType::PubComp, packet_id, reason)
+    }
+
+    /// No acknowledgement of this form is larger than the CONNACK that the client has taken.
+    #[inline]
+    fn acknowledge(
+        &self,
+        line: &Line,
+        packet_type: PacketType,
+        packet_id: u16,
+        reason: ReasonCode,
+    ) -> Result<(), CloseCause> {
+        self.reply(|output| {
+            wire::put_ack(packet_type, packet_id, reason, line.version(), output.buffer());
+            Ok(())
+        })
+    }
+}

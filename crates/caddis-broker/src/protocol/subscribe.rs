@@ -1,0 +1,108 @@
+//! SUBSCRIBE and UNSUBSCRIBE.
+
+use std::num::NonZeroU32;
+
+use caddis_codec::{
+    Packet, Property, ReasonCode, SubAck, Subscribe, SubscriptionOptions, Unsubscribe, topic,
+};
+
+use super::Line;
+use super::active::Active;
+use super::intake::Turn;
+use crate::config::Mqtt;
+use crate::events::{CloseCause, Event, Refusal, Request};
+
+/// What one filter counts for in a turn, where a delivery counts for one.
+const FILTER_WORK: usize = 16;
+
+impl Active {
+    pub(super) fn subscribe(
+        &mut self,
+        line: &Line,
+        subscribe: &Subscribe,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), CloseCause> {
+        let router = line.router();
+        let mqtt = &router.cx.config.mqtt;
+        let identifier = subscribe.properties.iter().find_map(|property| match property {
+            Property::SubscriptionIdentifier(identifier) => NonZeroU32::new(identifier),
+            _ => None,
+        });
+        // A 5.0 client has been told what is off, so to use it is a protocol error (section 3.2.2.3).
+        if identifier.is_some() && !mqtt.subscription_identifiers {
+            return Err(Refusal::IdentifiersOff.into());
+        }
+        if line.is_v5() {
+            subscribe.filters.iter().try_for_each(|(filter, _)| check_features(mqtt, filter))?;
+        }
+
+        let mut first_refusal = None;
+        let mut reasons = Vec::with_capacity(subscribe.filters.len());
+        for (filter, asked) in &subscribe.filters {
+            let options = SubscriptionOptions { qos: asked.qos.min(mqtt.max_qos), ..*asked };
+            let outcome = check_features(mqtt, filter)
+                .and_then(|()| {
+                    if mqtt.refused_filters.contains(filter) {
+                        Err(Refusal::FilterListed)
+                    } else {
+                        Ok(())
+                    }
+                })
+                .and_then(|()| router.subscribe(&self.session, filter, options, identifier));
+            if let Err(cause) = outcome {
+                first_refusal.get_or_insert(cause);
+                let (client_id, peer) = (line.client_id(), line.peer);
+                line.report(&Event::Refused {
+                    client_id,
+                    peer,
+                    request: Request::Subscribe,
+                    topic: filter,
+                    cause,
+                });
+            }
+            reasons.push(
+                outcome.map_or_else(Refusal::reason_code, |()| ReasonCode::granted(options.qos)),
+            );
+        }
+        turn.work += FILTER_WORK * reasons.len();
+        self.reply_explaining(line, first_refusal, |properties| {
+            Packet::SubAck(SubAck {
+                packet_id: subscribe.packet_id,
+                reasons: reasons.clone(),
+                properties,
+            })
+        })?;
+
+        // What the new subscriptions bring follows the SUBACK, and comes before the next packet's effects.
+        let filters = subscribe.filters.iter().map(|(filter, _)| filter.as_str());
+        router.start_sharing(&self.session, filters, turn.now);
+        turn.work += self.fill_output(line, turn.now);
+        Ok(())
+    }
+
+    pub(super) fn unsubscribe(
+        &mut self,
+        line: &Line,
+        unsubscribe: &Unsubscribe,
+        turn: &mut Turn<'_>,
+    ) -> Result<(), CloseCause> {
+        let outcome = |filter: &String| match line.router().unsubscribe(&self.session, filter) {
+            true => ReasonCode::SUCCESS,
+            false => ReasonCode::NO_SUBSCRIPTION_EXISTED,
+        };
+        let reasons: Vec<ReasonCode> = unsubscribe.filters.iter().map(outcome).collect();
+        turn.work += FILTER_WORK * reasons.len() + self.session.lock().end_unsubscribed_replays();
+        let unsuback = SubAck { packet_id: unsubscribe.packet_id, reasons, ..SubAck::default() };
+        self.reply(|output| line.put(&Packet::UnsubAck(unsuback), output))
+    }
+}
+
+fn check_features(mqtt: &Mqtt, filter: &str) -> Result<(), Refusal> {
+    if !mqtt.shared_subscriptions && topic::split_shared(filter).is_some() {
+        Err(Refusal::SharedOff)
+    } else if !mqtt.wildcard_subscriptions && filter.contains(['+', '#']) {
+        Err(Refusal::WildcardsOff)
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,245 @@
+//! Session ownership: claiming, taking over, leaving, wills and expiry.
+//!
+//! A new connection does not take a session from the old one. It asks the old one to let go, and
+//! waits. So the old connection's last packets and its will come before anything from the new one.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::task::Waker;
+
+use caddis_codec::QoS;
+use dashmap::Entry;
+use foldhash::HashSet;
+
+use super::{Patience, Publisher, Route, Router};
+use crate::events::{DropCause, Refusal};
+use crate::message::Time;
+use crate::session::{Delivery, Link, Output, Ownership, Session, Ticket, Will};
+
+const TIMERS_AT_ONCE: usize = 256;
+const NEVER_EXPIRES: u32 = u32::MAX;
+
+pub(crate) enum Claim {
+    /// The caller owns the session, and must `attach` or `release` it.
+    Granted { session: Arc<Session>, resumed: bool },
+    /// Claim again when the ticket is called.
+    Wait(Ticket),
+}
+
+/// What a connection leaves behind.
+pub(crate) struct Farewell {
+    pub(crate) will: Option<Box<Will>>,
+    pub(crate) session_expiry: u32,
+}
+
+impl Router {
+    /// An id that no session has and that another client cannot guess [MQTT-3.2.2-16].
+    pub(crate) fn assign_client_id(&self) -> String {
+        loop {
+            let id = format!("caddis-{:016x}", RandomState::new().hash_one(self.new_key()));
+            if !self.sessions.contains_key(id.as_str()) {
+                return id;
+            }
+        }
+    }
+
+    pub(crate) fn claim(
+        &self,
+        client_id: &Arc<str>,
+        clean_start: bool,
+        waker: &Waker,
+        now: Time,
+    ) -> Result<Claim, Refusal> {
+        loop {
+            let session = match self.sessions.entry(client_id.clone()) {
+                Entry::Occupied(entry) => entry.get().clone(),
+                Entry::Vacant(_)
+                    if self.cx.budget.free() < size_of::<Session>() + client_id.len() =>
+                {
+                    return Err(Refusal::MemoryBudget);
+                }
+                Entry::Vacant(entry) => {
+                    let session =
+                        Arc::new(Session::new(self.new_key(), client_id.clone(), &self.cx.budget));
+                    entry.insert(session.clone());
+                    return Ok(Claim::Granted { session, resumed: false });
+                }
+            };
+            {
+                let mut state = session.lock();
+                match state.ownership {
+                    Ownership::Ended => continue,
+                    Ownership::Owned => {
+                        let ticket = Ticket::new(waker);
+                        state.contenders.push(ticket.hold());
+                        state.outbox.wake();
+                        return Ok(Claim::Wait(ticket));
+                    }
+                    Ownership::Free => state.ownership = Ownership::Owned,
+                }
+            }
+            self.cancel_timer(&session);
+            if self.run_due(&session, now) && !clean_start {
+                let mut state = session.lock();
+                state.pending_will = None; // MQTT-3.1.3-9
+                state.expires_at = None;
+                drop(state);
+                return Ok(Claim::Granted { session, resumed: true });
+            }
+            self.end(&session, DropCause::SessionEnded, now);
+        }
+    }
+
+    pub(crate) fn attach(&self, session: &Session, link: Link, now: Time) {
+        let groups = {
+            let mut state = session.lock();
+            state
+                .unreleased
+                .values_mut()
+                .for_each(|on_this_connection| *on_this_connection = false);
+            state.outbox.attach(link, &self.cx, now);
+            state.groups()
+        };
+        for group in groups.into_iter().filter_map(|id| self.group(id)) {
+            group.member_connected(session.key, &self.cx, now);
+        }
+    }
+
+    /// Ends a connection's ownership, and gives what it still has to write.
+    pub(crate) fn release(&self, session: &Arc<Session>, farewell: Farewell, now: Time) -> Output {
+        let groups: HashSet<_> = session.lock().groups().into_iter().collect();
+        for group in groups.iter().filter_map(|id| self.group(*id)) {
+            group.member_disconnected(session.key);
+        }
+
+        let Farewell { will, session_expiry } = farewell;
+        let mut state = session.lock();
+        let output = state.outbox.detach();
+        state.pending_will = will.map(|will| (now.plus_seconds(will.delay), will));
+        state.expires_at =
+            (session_expiry != NEVER_EXPIRES).then(|| now.plus_seconds(session_expiry));
+        let is_shared =
+            |delivery: &Delivery| delivery.terms.group.is_some_and(|id| groups.contains(&id));
+        let hands_back = session_expiry > 0 && !groups.is_empty();
+        let unsent = if hands_back { state.outbox.take_unsent(is_shared) } else { Vec::new() };
+        state.trim();
+        drop(state);
+
+        for delivery in unsent {
+            self.return_to_group(session, &delivery, DropCause::GroupEnded, now);
+        }
+        self.settle(session, now);
+        output
+    }
+
+    /// Runs some of the timers that are due, and says when the next one is.
+    pub(crate) fn run_timers(&self, now: Time) -> Option<Time> {
+        for _ in 0..TIMERS_AT_ONCE {
+            let due = self
+                .timers
+                .lock()
+                .first_entry()
+                .filter(|entry| entry.key().0 <= now)
+                .map(|entry| entry.remove());
+            let Some(session) = due else { break };
+            let mut state = session.lock();
+            // Whoever owns it sets the timer again when letting go.
+            if state.ownership == Ownership::Free {
+                state.ownership = Ownership::Owned;
+                drop(state);
+                self.cancel_timer(&session);
+                self.settle(&session, now);
+            }
+        }
+        let next = self.timers.lock().first_key_value().map(|((due, _), _)| *due);
+        Time::earliest(next, self.retained.remove_expired(now))
+    }
+
+    /// At shutdown, once every connection has closed, reports what each session loses.
+    pub(crate) fn end_all(&self, now: Time) {
+        self.timers.lock().clear();
+        let sessions: Vec<Arc<Session>> =
+            self.sessions.iter().map(|entry| entry.value().clone()).collect();
+        for session in sessions {
+            session.lock().pending_will = None;
+            self.end(&session, DropCause::Shutdown, now);
+        }
+    }
+
+    /// Ends an owned, offline session if its time has come, and otherwise frees it.
+    fn settle(&self, session: &Arc<Session>, now: Time) {
+        if !self.run_due(session, now) {
+            return self.end(session, DropCause::SessionEnded, now);
+        }
+        let mut state = session.lock();
+        if let Some(due) = state.next_timer() {
+            self.timers.lock().insert((due, session.key), session.clone());
+        }
+        state.let_go(Ownership::Free);
+    }
+
+    /// Publishes the will if its delay has passed. False if the session has expired.
+    fn run_due(&self, session: &Session, now: Time) -> bool {
+        let mut state = session.lock();
+        if state.expires_at.is_some_and(|expires_at| expires_at <= now) {
+            return false;
+        }
+        let due = state.pending_will.take_if(|(due, _)| *due <= now);
+        drop(state);
+        if let Some((_, will)) = due {
+            self.publish_will(session, &will, now);
+        }
+        true
+    }
+
+    fn cancel_timer(&self, session: &Session) {
+        let due = session.lock().next_timer();
+        if let Some(due) = due {
+            self.timers.lock().remove(&(due, session.key));
+        }
+    }
+
+    fn end(&self, session: &Session, cause: DropCause, now: Time) {
+        let subscriptions = std::mem::take(&mut session.lock().subscriptions);
+        for filter in subscriptions.keys() {
+            self.remove_from_table(session.key, filter);
+        }
+        let mut state = session.lock();
+        let (unacknowledged, unsent) = state.outbox.close();
+        let will = state.pending_will.take();
+        drop(state);
+
+        for delivery in unacknowledged {
+            if delivery.terms.qos == QoS::ExactlyOnce {
+                // The client may have it, so no other member may [MQTT-4.8.2-5].
+                self.cx.report_drop(&session.client_id, delivery.message.topic(), cause);
+            } else {
+                self.return_to_group(session, &delivery, cause, now);
+            }
+        }
+        for delivery in unsent {
+            self.return_to_group(session, &delivery, cause, now);
+        }
+        if let Some((_, will)) = will {
+            self.publish_will(session, &will, now); // MQTT-3.1.2-8
+        }
+        self.sessions.remove(&session.client_id);
+        session.lock().let_go(Ownership::Ended);
+    }
+
+    /// Reports a drop instead, if the delivery has no group or that has ended.
+    fn return_to_group(&self, session: &Session, delivery: &Delivery, cause: DropCause, now: Time) {
+        match delivery.terms.group.and_then(|id| self.group(id)) {
+            Some(group) => group.take_back(&delivery.message, &self.cx, now),
+            None => self.cx.report_drop(&session.client_id, delivery.message.topic(), cause),
+        }
+    }
+
+    fn publish_will(&self, session: &Session, will: &Will, now: Time) {
+        let publisher = Publisher { client_id: Some(&session.client_id), patience: Patience::Gone };
+        let message = will.message.at(now);
+        if let Err(refusal) = self.publish(message, publisher, &mut Route::default(), now) {
+            self.cx.report_drop(&session.client_id, message.topic, DropCause::WillRefused(refusal));
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What the connections share: sessions, subscriptions and retained messages.
+//!
+//! Locks are taken in this order: the subscription table, a group, a session, the retained store.
+
+mod group;
+mod lifecycle;
+mod publish;
+mod retained;
+mod route;
+mod subscriptions;
+mod trie;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+use parking_lot::{Mutex, RwLock};
+
+use crate::config::Config;
+use crate::events::Observer;
+use crate::message::{Budget, Time};
+use crate::session::{Context, Session};
+pub(crate) use lifecycle::{Claim, Farewell};
+pub(crate) use publish::{Patience, Published, Publisher};
+use retained::Retained;
+pub(crate) use route::Route;
+use subscriptions::Table;
+
+pub(crate) struct Router {
+    pub(crate) cx: Context,
+    pub(crate) retained: Retained,
+    sessions: DashMap<Arc<str>, Arc<Session>, RandomState>,
+    table: RwLock<Table>,
+    /// Rises with each change to the table, so that a [`Route`] knows when it is stale.
+    table_version: AtomicU64,
+    /// Offline sessions, by when their will or their end is due.
+    timers: Mutex<BTreeMap<(Time, u64), Arc<Session>>>,
+    last_key: AtomicU64,
+}
+
+impl Router {
+    pub(crate) fn new(config: Config, observer: Arc<dyn Observer>) -> Self {
+        Self {
+            cx: Context { budget: Budget::new(config.limits.memory_budget), config, observer },
+            retained: Retained::default(),
+            sessions: DashMap::default(),
+            table: RwLock::default(),
+            table_version: AtomicU64::new(0),
+            timers: Mutex::default(),
+            last_key: AtomicU64::new(0),
+        }
+    }
+
+    fn new_key(&self) -> u64 {
+        self.last_key.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    /// Whether a name or filter has more levels than `limits.max_topic_levels`.
+    #[inline]
+    fn is_too_deep(&self, topic: &str) -> bool {
+        let limit = self.cx.config.limits.max_topic_levels;
+        topic.len() >= limit && topic.bytes().filter(|&byte| byte == b'/').count() >= limit
+    }
+
+    /// Whether nothing is left of any session or subscription.
+    #[cfg(test)]
+    pub(crate) fn is_vacant(&self) -> bool {
+        self.sessions.is_empty() && self.table.read().is_empty() && self.timers.lock().is_empty()
+    }
+}

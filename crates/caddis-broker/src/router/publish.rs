@@ -1,0 +1,131 @@
+//! The one way in for every message.
+
+use std::sync::Arc;
+use std::task::Waker;
+
+use caddis_codec::QoS;
+
+use super::{Route, Router};
+use crate::events::Refusal;
+use crate::message::{Incoming, MessageRef, Time};
+use crate::session::{Context, Outbox, Room, Terms, Ticket};
+
+/// What a publisher can do about a connected subscriber whose queue is full.
+#[derive(Clone, Copy)]
+pub(crate) enum Patience<'a> {
+    /// Wait, and publish the message again when woken.
+    CanWait(&'a Waker),
+    /// It has had its wait, so the message goes in now.
+    HasWaited,
+    /// Nobody is there to wait or to be refused, as with a will.
+    Gone,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Publisher<'a> {
+    pub(crate) client_id: Option<&'a Arc<str>>,
+    pub(crate) patience: Patience<'a>,
+}
+
+pub(crate) enum Published {
+    /// Every subscriber on the route has it, or has had its drop reported.
+    Accepted,
+    /// Nobody has it yet.
+    Wait(Ticket),
+}
+
+impl Router {
+    /// Whether the settings allow such a message at all.
+    #[inline]
+    pub(crate) fn check_message(&self, message: &MessageRef<'_>) -> Result<(), Refusal> {
+        let config = &self.cx.config;
+        if message.qos > config.mqtt.max_qos {
+            Err(Refusal::QoSTooHigh(config.mqtt.max_qos))
+        } else if message.retain && !config.mqtt.retain {
+            Err(Refusal::RetainOff)
+        } else if self.is_too_deep(message.topic) {
+            Err(Refusal::TopicTooDeep(config.limits.max_topic_levels))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Retains the message if it asks for that, and offers it to every subscriber or to none.
+    /// Afterwards `route` holds its subscribers.
+    #[inline]
+    pub(crate) fn publish(
+        &self,
+        message: MessageRef<'_>,
+        publisher: Publisher<'_>,
+        route: &mut Route,
+        now: Time,
+    ) -> Result<Published, Refusal> {
+        self.check_message(&message)?;
+        let client_id = publisher.client_id.map(|id| &**id);
+        self.update_route(route, message.topic, client_id);
+        let is_gone = matches!(publisher.patience, Patience::Gone);
+        if message.qos != QoS::AtMostOnce
+            && !is_gone
+            && let Some(ticket) = self.find_room(&message, publisher.patience, route, now)?
+        {
+            return Ok(Published::Wait(ticket));
+        }
+
+        let mut incoming = Incoming::new(message);
+        if message.retain {
+            self.retained.update(&mut incoming, publisher.client_id, &self.cx.budget)?;
+            // Whoever subscribed just now has left this message out of their replay.
+            self.update_route(route, message.topic, client_id);
+        }
+        for_each_outbox(route, &message, true, &self.cx, |outbox, terms| {
+            if is_gone {
+                outbox.offer_unless_overrun(&mut incoming, terms, &self.cx, now);
+            } else {
+                outbox.offer(&mut incoming, terms, &self.cx, now);
+            }
+        });
+        Ok(Published::Accepted)
+    }
+
+    /// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so
+    /// their stall timers run side by side.
+    fn find_room(
+        &self,
+        message: &MessageRef<'_>,
+        patience: Patience<'_>,
+        route: &Route,
+        now: Time,
+    ) -> Result<Option<Ticket>, Refusal> {
+        let (mut ticket, mut refused) = (None, false);
+        for_each_outbox(route, message, false, &self.cx, |outbox, terms| {
+            if terms.qos == QoS::AtMostOnce {
+                return;
+            }
+            match (outbox.room_for(message.size(), &self.cx, now), patience) {
+                (Room::Refuse, _) => refused = true,
+                (Room::Wait, Patience::CanWait(waker)) => {
+                    outbox
+                        .keep_waiting(ticket.get_or_insert_with(|| Ticket::new(waker)).hold(), now);
+                }
+                _ => {}
+            }
+        });
+        if refused { Err(Refusal::QueueFull) } else { Ok(ticket) }
+    }
+}
+
+#[inline]
+fn for_each_outbox(
+    route: &Route,
+    message: &MessageRef<'_>,
+    take_turns: bool,
+    cx: &Context,
+    mut visit: impl FnMut(&mut Outbox, Terms),
+) {
+    for target in &route.sessions {
+        visit(&mut target.session.lock().outbox, target.terms(message));
+    }
+    for group in &route.groups {
+        group.with_outbox(message, take_turns, cx, &mut visit);
+    }
+}

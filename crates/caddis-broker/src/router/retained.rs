@@ -1,0 +1,241 @@
+//! The retained messages, in topic order, so that a replay needs only a cursor.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use crate::events::Refusal;
+use crate::message::{Budget, Charge, Incoming, Stored, Time};
+use crate::session::{Cursor, RetainedSource, Step};
+
+const EXPIRIES_AT_ONCE: usize = 1024;
+
+struct Entry {
+    message: Stored,
+    serial: u64,
+    /// For No Local.
+    publisher: Option<Arc<str>>,
+    /// For the entry and its key. The message has a charge of its own.
+    charge: Charge,
+}
+
+impl Entry {
+    fn size(&self) -> usize {
+        self.message.size() + self.charge.bytes()
+    }
+}
+
+#[derive(Default)]
+struct Store {
+    entries: BTreeMap<Arc<str>, Entry>,
+    expiries: BTreeSet<(Time, Arc<str>)>,
+    last_serial: u64,
+    bytes: usize,
+}
+
+impl Store {
+    fn remove(&mut self, topic: &str) {
+        if let Some((topic, entry)) = self.entries.remove_entry(topic) {
+            self.bytes -= entry.size();
+            if let Some(expires_at) = entry.message.expires_at() {
+                self.expiries.remove(&(expires_at, topic));
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Retained(RwLock<Store>);
+
+impl Retained {
+    /// Replaces the topic's message, or removes it if the payload is empty [MQTT-3.3.1-5, -6].
+    pub(super) fn update(
+        &self,
+        incoming: &mut Incoming<'_>,
+        publisher: Option<&Arc<str>>,
+        budget: &Budget,
+    ) -> Result<(), Refusal> {
+        let message = incoming.message;
+        if message.payload.is_empty() {
+            self.0.write().remove(message.topic);
+            return Ok(());
+        }
+        let allowance = budget.allowance();
+        let names = message.topic.len() + publisher.map_or(0, |id| id.len());
+        let mut entry = Entry {
+            message: incoming.stored(budget),
+            serial: 0,
+            publisher: publisher.cloned(),
+            charge: budget.charge(2 * size_of::<Entry>() + names),
+        };
+
+        let mut store = self.0.write();
+        let replaced = store.entries.get(message.topic).map_or(0, Entry::size);
+        if entry.size() > replaced && store.bytes - replaced + entry.size() > allowance {
+            return Err(Refusal::MemoryBudget);
+        }
+        store.remove(message.topic);
+        store.last_serial += 1;
+        entry.serial = store.last_serial;
+        store.bytes += entry.size();
+        let topic = Arc::<str>::from(message.topic);
+        if let Some(expires_at) = message.expires_at {
+            store.expiries.insert((expires_at, topic.clone()));
+        }
+        store.entries.insert(topic, entry);
+        Ok(())
+    }
+
+    /// The serial of the newest message, unless there is none to replay.
+    pub(super) fn last_serial(&self) -> Option<u64> {
+        let store = self.0.read();
+        (!store.entries.is_empty()).then_some(store.last_serial)
+    }
+
+    /// Frees some of the messages that have expired, and says when the next one does.
+    pub(super) fn remove_expired(&self, now: Time) -> Option<Time> {
+        let mut store = self.0.write();
+        for _ in 0..EXPIRIES_AT_ONCE {
+            let (expires_at, topic) = store.expiries.first()?.clone();
+            if expires_at > now {
+                return Some(expires_at);
+            }
+            store.remove(&topic);
+        }
+        Some(now)
+    }
+}
+
+impl RetainedSource for Retained {
+    fn step(&self, cursor: &mut Cursor, client_id: &str, now: Time) -> Step {
+        let store = self.0.read();
+        let from = cursor.from.as_ref().map(String::as_str);
+        let Some((topic, entry)) = store.entries.range::<str, _>((from, Bound::Unbounded)).next()
+        else {
+            return Step::Done;
+        };
+        let matches = match seek(&cursor.filter, topic) {
+            Seek::End => return Step::Done,
+            Seek::To(next) => {
+                cursor.from = Bound::Included(next);
+                return Step::Skipped;
+            }
+            Seek::Next => false,
+            Seek::Match => true,
+        };
+        cursor.from = Bound::Excluded(topic.to_string());
+        let is_own = cursor.no_local && entry.publisher.as_deref() == Some(client_id);
+        if matches
+            && !is_own
+            && entry.serial <= cursor.last_serial
+            && !entry.message.has_expired(now)
+        {
+            Step::Found(entry.message.clone())
+        } else {
+            Step::Skipped
+        }
+    }
+}
+
+enum Seek {
+    Match,
+    Next,
+    /// Nothing before this topic can match.
+    To(String),
+    End,
+}
+
+/// Holds `topic` against `filter`, and says how far a mismatch lets the search jump.
+fn seek(filter: &str, topic: &str) -> Seek {
+    if topic.starts_with('$') && filter.starts_with(['+', '#']) {
+        return Seek::To("%".to_owned()); // MQTT-4.7.2-1; `%` follows `$`.
+    }
+    let mut wanted_levels = filter.split('/');
+    let mut matched = 0;
+    for level in topic.split('/') {
+        let parent = &topic[..matched];
+        match wanted_levels.next() {
+            Some("#") => return Seek::Match,
+            Some(wanted) if wanted == "+" || wanted == level => matched += level.len() + 1,
+            Some(wanted) => {
+                let places = [format!("{parent}{wanted}"), format!("{parent}{wanted}/")];
+                let ahead = places.into_iter().find(|place| place.as_str() > topic);
+                return ahead.map_or_else(|| past(parent), Seek::To);
+            }
+            None => return past(parent),
+        }
+    }
+    if matches!(wanted_levels.next(), None | Some("#")) { Seek::Match } else { Seek::Next }
+}
+
+/// Past every topic under `parent`, which is empty or ends in a slash. `0` follows `/`.
+fn past(parent: &str) -> Seek {
+    parent.strip_suffix('/').map_or(Seek::End, |parent| Seek::To(format!("{parent}0")))
+}
+
+#[cfg(test)]
+mod tests {
+    use caddis_codec::topic;
+
+    use super::*;
+    use crate::message::{Message, OwnedMessage};
+    use crate::router::trie::tests::{random_filter, random_name};
+
+    fn store_with(topics: &BTreeSet<String>) -> Retained {
+        let (retained, budget) = (Retained::default(), Budget::new(1 << 30));
+        for topic in topics {
+            let message = OwnedMessage::new(Message::new(topic, "x"));
+            retained.update(&mut Incoming::new(message.at(Time::START)), None, &budget).unwrap();
+        }
+        retained
+    }
+
+    /// The topics that a replay finds, and the steps that it takes.
+    fn replay(retained: &Retained, filter: &str) -> (Vec<String>, usize) {
+        let mut cursor = Cursor {
+            filter: filter.into(),
+            from: Bound::Unbounded,
+            last_serial: u64::MAX,
+            no_local: false,
+        };
+        let (mut found, mut steps) = (Vec::new(), 0);
+        loop {
+            steps += 1;
+            match retained.step(&mut cursor, "reader", Time::START) {
+                Step::Found(message) => found.push(message.topic().to_owned()),
+                Step::Skipped => {}
+                Step::Done => return (found, steps),
+            }
+        }
+    }
+
+    #[test]
+    fn replay_agrees_with_a_naive_matcher() {
+        for seed in 0..50 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let topics: BTreeSet<_> =
+                (0..random.usize(1..400)).map(|_| random_name(&mut random)).collect();
+            let retained = store_with(&topics);
+            for _ in 0..100 {
+                let filter = random_filter(&mut random);
+                let expected: Vec<_> =
+                    topics.iter().filter(|name| topic::matches(&filter, name)).cloned().collect();
+                assert_eq!(
+                    replay(&retained, &filter).0,
+                    expected,
+                    "seed {seed}, filter {filter:?}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn replay_jumps_over_what_cannot_match() {
+        let topics = (0..10_000).map(|n| format!("site{}/device{n}/state", n % 2)).collect();
+        let (found, steps) = replay(&store_with(&topics), "+/device5000/#");
+        assert_eq!(found, ["site0/device5000/state"]);
+        assert!(steps < 20, "{steps} steps");
+    }
+}

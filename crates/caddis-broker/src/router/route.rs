@@ -1,0 +1,106 @@
+//! Who gets a topic.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use caddis_codec::QoS;
+
+use super::Router;
+use super::group::Group;
+use crate::message::MessageRef;
+use crate::session::{Identifiers, Session, Terms};
+
+/// One session, with all its filters that match taken together.
+pub(super) struct Target {
+    pub(super) session: Arc<Session>,
+    qos: QoS,
+    retain_as_published: bool,
+    identifiers: Identifiers,
+}
+
+impl Target {
+    #[inline]
+    pub(super) fn terms(&self, message: &MessageRef<'_>) -> Terms {
+        Terms {
+            qos: self.qos.min(message.qos),
+            retain: message.retain && self.retain_as_published,
+            identifiers: self.identifiers.clone(),
+            group: None,
+        }
+    }
+}
+
+/// The subscribers of one topic, for one publisher. A run of messages on that topic reuses it
+/// without touching the subscription table.
+#[derive(Default)]
+pub(crate) struct Route {
+    /// Empty when there is no route, as no topic name is.
+    topic: String,
+    table_version: u64,
+    pub(super) sessions: Vec<Target>,
+    pub(super) groups: Vec<Arc<Group>>,
+}
+
+impl Route {
+    /// Must be called before another publisher uses the route. It keeps no session alive afterwards.
+    pub(crate) fn clear(&mut self) {
+        self.topic.clear();
+        self.sessions.clear();
+        self.groups.clear();
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.sessions.len() + self.groups.len()
+    }
+
+    /// One copy for each session, at the highest QoS and with every identifier [MQTT-3.3.4-2, -4].
+    fn merge_overlaps(&mut self) {
+        self.sessions.sort_by_key(|target| target.session.key);
+        self.sessions.dedup_by(|other, kept| {
+            let same = other.session.key == kept.session.key;
+            if same {
+                kept.qos = kept.qos.max(other.qos);
+                kept.retain_as_published |= other.retain_as_published;
+                other.identifiers.as_slice().iter().for_each(|&id| kept.identifiers.push(id));
+            }
+            same
+        });
+    }
+}
+
+impl Router {
+    #[inline]
+    pub(super) fn update_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) {
+        if route.table_version != self.table_version.load(Ordering::SeqCst) || route.topic != topic
+        {
+            self.find_route(route, topic, publisher);
+        }
+    }
+
+    fn find_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) {
+        route.clear();
+        route.topic.push_str(topic);
+        let mut filters = 0;
+        let table = self.table.read();
+        route.table_version = self.table_version.load(Ordering::SeqCst);
+        table.trie.visit(topic, &mut |found| {
+            filters += usize::from(!found.sessions.is_empty());
+            route.groups.extend(found.groups.values().cloned());
+            for subscriber in found.sessions.values() {
+                if subscriber.options.no_local && publisher == Some(&subscriber.session.client_id) {
+                    continue; // MQTT-3.8.3-3
+                }
+                route.sessions.push(Target {
+                    session: subscriber.session.clone(),
+                    qos: subscriber.options.qos,
+                    retain_as_published: subscriber.options.retain_as_published,
+                    identifiers: subscriber.identifier.into(),
+                });
+            }
+        });
+        drop(table);
+        if filters > 1 {
+            route.merge_overlaps();
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Adding and removing subscriptions.
+
+use std::num::{NonZeroU32, NonZeroU64};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use caddis_codec::{RetainHandling, SubscriptionOptions, topic};
+use foldhash::HashMap;
+
+use super::Router;
+use super::group::Group;
+use super::trie::{Trie, Vacancy};
+use crate::events::Refusal;
+use crate::message::{MessageRef, Time};
+use crate::session::{Cursor, GroupId, Replay, Session, Terms, shrink};
+
+/// What a subscription is charged for each level of its filter, were no trie node shared.
+const LEVEL_COST: usize = size_of::<Trie<Subscribers>>() + 128;
+
+#[derive(Clone)]
+pub(super) struct Subscriber {
+    pub(super) session: Arc<Session>,
+    pub(super) options: SubscriptionOptions,
+    pub(super) identifier: Option<NonZeroU32>,
+}
+
+impl Subscriber {
+    pub(super) fn terms(&self, message: &MessageRef<'_>, group: GroupId) -> Terms {
+        Terms {
+            qos: self.options.qos.min(message.qos),
+            retain: message.retain && self.options.retain_as_published,
+            identifiers: self.identifier.into(),
+            group: Some(group),
+        }
+    }
+}
+
+/// Everyone who has one filter.
+#[derive(Default)]
+pub(super) struct Subscribers {
+    /// By session key.
+    pub(super) sessions: HashMap<u64, Subscriber>,
+    /// By share name.
+    pub(super) groups: HashMap<Box<str>, Arc<Group>>,
+}
+
+impl Vacancy for Subscribers {
+    fn is_vacant(&self) -> bool {
+        self.sessions.is_empty() && self.groups.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    pub(super) trie: Trie<Subscribers>,
+    groups: HashMap<GroupId, Arc<Group>>,
+}
+
+#[cfg(test)]
+impl Table {
+    pub(super) fn is_empty(&self) -> bool {
+        self.trie.is_empty() && self.groups.is_empty()
+    }
+}
+
+fn cost(filter: &str) -> usize {
+    2 * filter.len() + filter.split('/').count() * LEVEL_COST
+}
+
+impl Router {
+    /// Adds or replaces a subscription of a connected session, which the caller owns.
+    pub(crate) fn subscribe(
+        &self,
+        session: &Arc<Session>,
+        filter: &str,
+        options: SubscriptionOptions,
+        identifier: Option<NonZeroU32>,
+    ) -> Result<(), Refusal> {
+        let is_new = self.check_subscription(session, filter)?;
+        let subscriber = Subscriber { session: session.clone(), options, identifier };
+        let group =
+            match topic::split_shared(filter) {
+                Some((share_name, unshared)) => Some(self.change_table(|table| {
+                    self.join(table, filter, share_name, unshared, subscriber)
+                })),
+                None => {
+                    self.add_unshared(filter, subscriber, is_new);
+                    None
+                }
+            };
+        if is_new {
+            let mut state = session.lock();
+            state.subscriptions.insert(filter.into(), group);
+            let charged = state.charge.bytes();
+            state.charge.set(charged + cost(filter));
+        }
+        Ok(())
+    }
+
+    /// Lets the groups of these filters, which the session has just subscribed to, send to it.
+    pub(crate) fn start_sharing<'a>(
+        &self,
+        session: &Session,
+        filters: impl Iterator<Item = &'a str>,
+        now: Time,
+    ) {
+        for filter in filters.filter(|filter| topic::split_shared(filter).is_some()) {
+            let id = session.lock().subscriptions.get(filter).copied().flatten();
+            if let Some(group) = id.and_then(|id| self.group(id)) {
+                group.member_connected(session.key, &self.cx, now);
+            }
+        }
+    }
+
+    /// Whether the subscription would be a new one, if it is within the limits.
+    fn check_subscription(&self, session: &Session, filter: &str) -> Result<bool, Refusal> {
+        let limits = &self.cx.config.limits;
+        if self.is_too_deep(topic::split_shared(filter).map_or(filter, |(_, unshared)| unshared)) {
+            return Err(Refusal::FilterTooDeep(limits.max_topic_levels));
+        }
+        let state = session.lock();
+        let is_new = !state.subscriptions.contains_key(filter);
+        if is_new && state.subscriptions.len() >= limits.max_subscriptions {
+            Err(Refusal::TooManySubscriptions(limits.max_subscriptions))
+        } else if state.outbox.pending_replays() > limits.max_subscriptions.max(1024) {
+            Err(Refusal::TooManyReplays)
+        } else if state.charge.bytes() + cost(filter) > self.cx.budget.free() {
+            Err(Refusal::MemoryBudget)
+        } else {
+            Ok(is_new)
+        }
+    }
+
+    fn add_unshared(&self, filter: &str, subscriber: Subscriber, is_new: bool) {
+        let Subscriber { session, options, identifier } = subscriber.clone();
+        let replays = match options.retain_handling {
+            RetainHandling::Always => true,
+            RetainHandling::IfNew => is_new,
+            RetainHandling::Never => false,
+        };
+        self.change_table(|table| {
+            table.trie.update(filter, |found| found.sessions.insert(session.key, subscriber));
+            // No publisher sees the subscription until the table is unlocked, so its live messages
+            // queue behind the replay, and whatever is retained from here on is among them.
+            if let Some(last_serial) = self.retained.last_serial().filter(|_| replays) {
+                let no_local = options.no_local;
+                session.lock().outbox.add_replay(Replay {
+                    cursor: Cursor {
+                        filter: filter.into(),
+                        from: Bound::Unbounded,
+                        last_serial,
+                        no_local,
+                    },
+                    qos: options.qos,
+                    identifiers: identifier.into(),
+                    _charge: self.cx.budget.charge(size_of::<Replay>() + filter.len()),
+                });
+            }
+        });
+    }
+
+    fn join(
+        &self,
+        table: &mut Table,
+        filter: &str,
+        share_name: &str,
+        unshared: &str,
+        member: Subscriber,
+    ) -> GroupId {
+        let group = table.trie.update(unshared, |found| {
+            let create = || {
+                let id = GroupId(NonZeroU64::MIN.saturating_add(self.new_key()));
+                Arc::new(Group::new(id, filter.into(), &self.cx.budget))
+            };
+            found.groups.entry(share_name.into()).or_insert_with(create).clone()
+        });
+        table.groups.insert(group.id, group.clone());
+        group.join(member);
+        group.id
+    }
+
+    /// Removes a subscription of a session that the caller owns. False if there was none.
+    pub(crate) fn unsubscribe(&self, session: &Session, filter: &str) -> bool {
+        {
+            let mut state = session.lock();
+            if state.subscriptions.remove(filter).is_none() {
+                return false;
+            }
+            shrink(&mut state.subscriptions, 0);
+            let charged = state.charge.bytes();
+            state.charge.set(charged - cost(filter));
+        }
+        self.remove_from_table(session.key, filter);
+        true
+    }
+
+    pub(super) fn remove_from_table(&self, session_key: u64, filter: &str) {
+        let Some((share_name, unshared)) = topic::split_shared(filter) else {
+            return self.change_table(|table| {
+                table.trie.update(filter, |found| {
+                    found.sessions.remove(&session_key);
+                    shrink(&mut found.sessions, 0);
+                });
+            });
+        };
+        let ended = self.change_table(|table| {
+            let ended = table.trie.update(unshared, |found| {
+                let is_deserted = found.groups.get(share_name)?.leave(session_key);
+                let ended = is_deserted.then(|| found.groups.remove(share_name))?;
+                shrink(&mut found.groups, 0);
+                ended
+            })?;
+            table.groups.remove(&ended.id);
+            shrink(&mut table.groups, 0);
+            Some(ended)
+        });
+        if let Some(group) = ended {
+            group.end(&self.cx);
+        }
+    }
+
+    pub(super) fn group(&self, id: GroupId) -> Option<Arc<Group>> {
+        self.table.read().groups.get(&id).cloned()
+    }
+
+    fn change_table<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
+        let mut table = self.table.write();
+        self.table_version.fetch_add(1, Ordering::SeqCst);
+        change(&mut table)
+    }
+}

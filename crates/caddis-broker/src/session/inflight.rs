@@ -1,0 +1,135 @@
+//! The QoS 1 and 2 messages that have been sent and are not finished, by packet id.
+
+use std::collections::hash_map::Entry;
+
+use caddis_codec::{PacketType, QoS};
+use foldhash::HashMap;
+
+use super::{Delivery, shrink};
+
+const KEPT_SLOTS: usize = 128;
+
+pub(super) struct Flight {
+    order: u64,
+    /// Gone once PUBREC has come, when only the id is still needed.
+    pub(super) delivery: Option<Delivery>,
+    /// Whether it takes a place in the present connection's window.
+    pub(super) in_window: bool,
+}
+
+pub(super) enum Acked {
+    /// No message has this id.
+    Unknown,
+    /// The message's flow has no place for this packet now.
+    OutOfOrder,
+    /// PUBREL is due.
+    Received,
+    Finished(Flight),
+}
+
+#[derive(Default)]
+pub(super) struct Inflight {
+    flights: HashMap<u16, Flight>,
+    last_id: u16,
+    next_order: u64,
+    bytes: usize,
+    in_window: usize,
+}
+
+impl Inflight {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn in_window(&self) -> usize {
+        self.in_window
+    }
+
+    /// The id for the next message. The window keeps one free: it is at most 65,535, and new
+    /// messages wait until every resend has a place in it.
+    pub(super) fn free_id(&self) -> u16 {
+        let ids = (self.last_id..=u16::MAX).skip(1).chain(1..=self.last_id);
+        ids.into_iter().find(|id| !self.flights.contains_key(id)).unwrap_or(1)
+    }
+
+    pub(super) fn insert(&mut self, id: u16, delivery: Delivery) {
+        self.last_id = id;
+        self.bytes += delivery.size();
+        self.in_window += 1;
+        self.next_order += 1;
+        self.flights.insert(
+            id,
+            Flight { order: self.next_order, delivery: Some(delivery), in_window: true },
+        );
+    }
+
+    pub(super) fn acknowledge(&mut self, kind: PacketType, id: u16, failed: bool) -> Acked {
+        let Entry::Occupied(mut entry) = self.flights.entry(id) else {
+            return Acked::Unknown;
+        };
+        let qos = entry.get().delivery.as_ref().map(|delivery| delivery.terms.qos);
+        match (kind, qos) {
+            (PacketType::PubRec, None) => Acked::Received,
+            (PacketType::PubRec, Some(QoS::ExactlyOnce)) if !failed => {
+                let flight = entry.get_mut();
+                self.bytes -= flight.delivery.take().map_or(0, |delivery| delivery.size());
+                // A client may answer a message of its last connection before it is resent.
+                self.in_window += usize::from(!std::mem::replace(&mut flight.in_window, true));
+                Acked::Received
+            }
+            (PacketType::PubAck, Some(QoS::AtLeastOnce))
+            | (PacketType::PubRec, Some(QoS::ExactlyOnce))
+            | (PacketType::PubComp, None) => {
+                let flight = entry.remove();
+                self.forget(&flight);
+                Acked::Finished(flight)
+            }
+            _ => Acked::OutOfOrder,
+        }
+    }
+
+    pub(super) fn get(&self, id: u16) -> Option<&Flight> {
+        self.flights.get(&id)
+    }
+
+    pub(super) fn remove(&mut self, id: u16) {
+        if let Some(flight) = self.flights.remove(&id) {
+            self.forget(&flight);
+        }
+    }
+
+    fn forget(&mut self, flight: &Flight) {
+        self.bytes -= flight.delivery.as_ref().map_or(0, Delivery::size);
+        self.in_window -= usize::from(flight.in_window);
+        if self.flights.is_empty() {
+            shrink(&mut self.flights, KEPT_SLOTS);
+        }
+    }
+
+    pub(super) fn enter_window(&mut self, id: u16) {
+        if let Some(flight) = self.flights.get_mut(&id) {
+            self.in_window += usize::from(!std::mem::replace(&mut flight.in_window, true));
+        }
+    }
+
+    /// Empties the window for a new connection, and gives the ids in the order they were first sent.
+    pub(super) fn restart(&mut self) -> Vec<u16> {
+        self.in_window = 0;
+        self.flights.values_mut().for_each(|flight| flight.in_window = false);
+        let mut ids: Vec<(u64, u16)> =
+            self.flights.iter().map(|(id, flight)| (flight.order, *id)).collect();
+        ids.sort_unstable();
+        ids.into_iter().map(|(_, id)| id).collect()
+    }
+
+    /// Removes everything, and gives the messages that the client may not have, oldest first.
+    pub(super) fn drain(&mut self) -> Vec<Delivery> {
+        let mut flights: Vec<Flight> = std::mem::take(self).flights.into_values().collect();
+        flights.sort_unstable_by_key(|flight| flight.order);
+        flights.into_iter().filter_map(|flight| flight.delivery).collect()
+    }
+
+    pub(super) fn trim(&mut self) {
+        shrink(&mut self.flights, 0);
+    }
+}

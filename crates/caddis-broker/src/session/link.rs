@@ -1,0 +1,156 @@
+//! The part of a session that lasts for one connection.
+
+use std::collections::VecDeque;
+use std::task::Waker;
+
+use caddis_codec::wire::{self, PublishHead};
+use caddis_codec::{PacketType, Property, ReasonCode, Version};
+use foldhash::HashMap;
+
+use super::output::SPLICE_FROM;
+use super::{Hold, Output, Terms};
+use crate::message::{Budget, Incoming, Time};
+
+/// Longer topics get no alias, which bounds what a connection remembers.
+const MAX_ALIASED_TOPIC: usize = 1024;
+const ALIAS_PROPERTY_LEN: usize = 3;
+
+/// What the client can take, as its CONNECT and the broker's limits decide.
+#[derive(Clone, Copy)]
+pub(crate) struct LinkLimits {
+    pub(crate) version: Version,
+    pub(crate) window: u16,
+    pub(crate) max_packet_size: usize,
+    pub(crate) max_aliases: u16,
+}
+
+pub(crate) struct Link {
+    pub(super) limits: LinkLimits,
+    pub(super) output: Output,
+    /// Unacknowledged messages of earlier connections that have yet to be sent on this one.
+    pub(super) resends: VecDeque<u16>,
+    /// Publishers that wait for room in the queue.
+    pub(super) waiters: Vec<Hold>,
+    /// When the client last took something, or when the wait began if that is later.
+    pub(super) progress_at: Time,
+    aliases: HashMap<Box<str>, u16>,
+    /// Reused for the properties that are this subscriber's own.
+    own_properties: Vec<u8>,
+    waker: Waker,
+    /// Whether the connection is already due to collect its output.
+    pub(super) woken: bool,
+}
+
+/// The message is larger than the client's Maximum Packet Size.
+pub(super) struct TooLarge;
+
+impl Link {
+    /// `output` holds what must go first, such as the CONNACK.
+    pub(crate) fn new(limits: LinkLimits, output: Output, waker: Waker) -> Self {
+        Self {
+            limits,
+            output,
+            resends: VecDeque::new(),
+            waiters: Vec::new(),
+            progress_at: Time::START,
+            aliases: HashMap::default(),
+            own_properties: Vec::new(),
+            waker,
+            woken: true,
+        }
+    }
+
+    #[inline]
+    pub(super) fn wake_if_idle(&mut self) {
+        if !std::mem::replace(&mut self.woken, true) {
+            self.wake();
+        }
+    }
+
+    pub(super) fn wake(&self) {
+        self.waker.wake_by_ref();
+    }
+
+    pub(super) fn put_ack(&mut self, packet_type: PacketType, id: u16, reason: ReasonCode) {
+        wire::put_ack(packet_type, id, reason, self.limits.version, self.output.buffer());
+    }
+
+    #[inline]
+    pub(super) fn put_publish(
+        &mut self,
+        incoming: &mut Incoming<'_>,
+        terms: &Terms,
+        (packet_id, dup): (u16, bool),
+        budget: &Budget,
+        now: Time,
+    ) -> Result<(), TooLarge> {
+        let message = incoming.message;
+        let LinkLimits { version, max_packet_size, .. } = self.limits;
+        let mut head = PublishHead {
+            topic: message.topic.as_bytes(),
+            qos: terms.qos,
+            retain: terms.retain,
+            dup,
+            packet_id,
+            properties: [message.properties, &[]],
+            payload_len: message.payload.len(),
+        };
+        if version == Version::V5 {
+            self.own_properties.clear();
+            if let Some(expires_at) = message.expires_at {
+                // MQTT-3.3.2-6
+                self.add_property(Property::MessageExpiryInterval(now.seconds_until(expires_at)));
+            }
+            for &identifier in terms.identifiers.as_slice() {
+                self.add_property(Property::SubscriptionIdentifier(identifier));
+            }
+            if self.limits.max_aliases > 0 && self.add_alias(message.topic, head) {
+                head.topic = &[];
+            }
+            head.properties[1] = &self.own_properties;
+        }
+        if head.packet_len(version) > max_packet_size {
+            return Err(TooLarge); // MQTT-3.1.2-24
+        }
+
+        let buffer = self.output.buffer();
+        head.put(version, buffer);
+        if message.payload.len() < SPLICE_FROM {
+            buffer.extend_from_slice(message.payload);
+        } else {
+            self.output.splice_payload(incoming.stored(budget));
+        }
+        self.output.has_messages = true;
+        Ok(())
+    }
+
+    fn add_property(&mut self, property: Property<'_>) {
+        // These are numbers that were in range when they were decoded.
+        let _ = wire::put_property(property, &mut self.own_properties);
+    }
+
+    /// Gives the first topics of a connection an alias each. True if the client already knows it.
+    fn add_alias(&mut self, topic: &str, head: PublishHead<'_>) -> bool {
+        let known = self.aliases.get(topic).copied();
+        let is_spent = self.aliases.len() >= usize::from(self.limits.max_aliases);
+        if known.is_none() && (is_spent || topic.len() > MAX_ALIASED_TOPIC) {
+            return false;
+        }
+        let alias = known.unwrap_or(self.aliases.len() as u16 + 1);
+        self.add_property(Property::TopicAlias(alias));
+        let aliased = PublishHead {
+            topic: if known.is_some() { &[] } else { head.topic },
+            properties: [head.properties[0], &self.own_properties],
+            ..head
+        };
+        // An alias must not cost the client a message that would fit without it.
+        if aliased.packet_len(Version::V5) > self.limits.max_packet_size {
+            self.own_properties.truncate(self.own_properties.len() - ALIAS_PROPERTY_LEN);
+            return false;
+        }
+        if known.is_none() {
+            self.aliases.insert(topic.into(), alias);
+        }
+        known.is_some()
+    }
+}

@@ -1,0 +1,141 @@
+//! One client's state: its subscriptions, queue, inflight window and will.
+
+mod delivery;
+mod inflight;
+mod link;
+mod outbox;
+mod output;
+mod queue;
+mod replay;
+mod ticket;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::config::Config;
+use crate::events::{DropCause, Event, Observer};
+use crate::message::{Budget, Charge, OwnedMessage, Time};
+pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
+
+pub(crate) use link::{Link, LinkLimits};
+pub(crate) use outbox::{Outbox, Room};
+pub(crate) use output::Output;
+pub(crate) use replay::{Cursor, Replay, RetainedSource, Step};
+pub(crate) use ticket::{Hold, Ticket};
+
+/// What every session of one broker works within.
+pub(crate) struct Context {
+    pub(crate) config: Config,
+    pub(crate) budget: Budget,
+    pub(crate) observer: Arc<dyn Observer>,
+}
+
+impl Context {
+    pub(crate) fn report_drop(&self, client_id: &str, topic: &str, cause: DropCause) {
+        self.observer.observe(&Event::Dropped { client_id, topic, cause });
+    }
+}
+
+pub(crate) struct Session {
+    /// Unique in the broker, unlike the client id, which a later session may reuse.
+    pub(crate) key: u64,
+    pub(crate) client_id: Arc<str>,
+    state: Mutex<State>,
+}
+
+/// Who may start, resume or end a session. Only one party at a time, so those steps never race.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ownership {
+    /// Offline, and free to claim.
+    Free,
+    /// By a connection, or for a moment by a timer.
+    Owned,
+    Ended,
+}
+
+pub(crate) struct Will {
+    pub(crate) message: OwnedMessage,
+    pub(crate) delay: u32,
+    _charge: Charge,
+}
+
+impl Will {
+    pub(crate) fn new(message: OwnedMessage, delay: u32, budget: &Budget) -> Self {
+        Self { _charge: budget.charge(message.at(Time::START).size()), message, delay }
+    }
+}
+
+pub(crate) struct State {
+    pub(crate) ownership: Ownership,
+    /// New connections that wait for the owner to let go.
+    pub(crate) contenders: Vec<Hold>,
+    /// Each filter, with its group if it is shared.
+    pub(crate) subscriptions: HashMap<Box<str>, Option<GroupId>>,
+    /// For the session itself and its subscriptions.
+    pub(crate) charge: Charge,
+    /// The ids of QoS 2 publishes that await their PUBREL, and whether each came on this connection.
+    pub(crate) unreleased: HashMap<u16, bool>,
+    /// A will that waits for its delay, and when that ends.
+    pub(crate) pending_will: Option<(Time, Box<Will>)>,
+    pub(crate) expires_at: Option<Time>,
+    pub(crate) outbox: Outbox,
+}
+
+impl Session {
+    /// A new session, owned by the caller.
+    pub(crate) fn new(key: u64, client_id: Arc<str>, budget: &Budget) -> Self {
+        let state = State {
+            ownership: Ownership::Owned,
+            contenders: Vec::new(),
+            subscriptions: HashMap::default(),
+            charge: budget.charge(size_of::<Self>() + client_id.len()),
+            unreleased: HashMap::default(),
+            pending_will: None,
+            expires_at: None,
+            outbox: Outbox::new(client_id.clone(), budget),
+        };
+        Self { key, client_id, state: Mutex::new(state) }
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+}
+
+impl State {
+    /// When an offline session next needs attention.
+    pub(crate) fn next_timer(&self) -> Option<Time> {
+        Time::earliest(self.expires_at, self.pending_will.as_ref().map(|(due, _)| *due))
+    }
+
+    pub(crate) fn groups(&self) -> Vec<GroupId> {
+        self.subscriptions.values().flatten().copied().collect()
+    }
+
+    /// Gives the number of replays that were looked at.
+    pub(crate) fn end_unsubscribed_replays(&mut self) -> usize {
+        let pending = self.outbox.pending_replays();
+        self.outbox.retain_replays(|filter| self.subscriptions.contains_key(filter));
+        pending
+    }
+
+    pub(crate) fn let_go(&mut self, ownership: Ownership) {
+        self.ownership = ownership;
+        self.contenders = Vec::new();
+    }
+
+    /// Gives back the memory of a past burst.
+    pub(crate) fn trim(&mut self) {
+        shrink(&mut self.unreleased, 0);
+        self.outbox.trim();
+    }
+}
+
+/// Keeps the memory of a map, and the time to iterate over it, in proportion to its length.
+pub(crate) fn shrink<K: Eq + std::hash::Hash, V>(map: &mut HashMap<K, V>, spare: usize) {
+    if map.capacity() > spare + map.len() * 4 {
+        map.shrink_to(map.len() * 2);
+    }
+}

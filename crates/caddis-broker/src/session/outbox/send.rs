@@ -1,0 +1,229 @@
+//! From the outbox to the connection: first resends, then replays and the queue in their order.
+
+use caddis_codec::{PacketType, QoS, ReasonCode};
+
+use super::{Outbox, allowance};
+use crate::events::DropCause;
+use crate::message::{Incoming, Time};
+use crate::session::inflight::Acked;
+use crate::session::{Context, Delivery, Link, Output, RetainedSource, Step, Terms};
+
+/// Messages looked at in one go, which bounds how long the session's lock is held.
+const STEPS_AT_ONCE: usize = 2048;
+
+/// An acknowledgement that does not fit the flow of its message.
+pub(crate) struct OutOfOrder;
+
+impl Outbox {
+    /// Connects the outbox to a client, and starts on what it has not acknowledged [MQTT-4.4.0-1].
+    pub(crate) fn attach(&mut self, link: Link, cx: &Context, now: Time) {
+        self.link = Some(Box::new(link));
+        for id in self.inflight.restart() {
+            let is_released = self.inflight.get(id).is_some_and(|flight| flight.delivery.is_none());
+            let has_room = self.has_room(QoS::AtLeastOnce);
+            let Some(link) = &mut self.link else { return };
+            if is_released {
+                // Flow control never delays a PUBREL [MQTT-3.3.4-10].
+                link.put_ack(PacketType::PubRel, id, ReasonCode::SUCCESS);
+                self.inflight.enter_window(id);
+            } else if has_room && link.resends.is_empty() {
+                self.resend(id, cx, now);
+            } else {
+                link.resends.push_back(id);
+            }
+        }
+    }
+
+    /// Disconnects the outbox, which lets waiting publishers go, and gives what was still to write.
+    pub(crate) fn detach(&mut self) -> Output {
+        self.link.take().map(|link| link.output).unwrap_or_default()
+    }
+
+    pub(crate) fn wake(&self) {
+        if let Some(link) = &self.link {
+            link.wake();
+        }
+    }
+
+    /// Where the connection puts its replies, so that they keep their order among the messages.
+    pub(crate) fn output(&mut self) -> Option<&mut Output> {
+        self.link.as_mut().map(|link| &mut link.output)
+    }
+
+    /// Gives the connection its next write.
+    pub(crate) fn collect(
+        &mut self,
+        retained: &impl RetainedSource,
+        cx: &Context,
+        now: Time,
+    ) -> Output {
+        let unfinished = self.fill(retained, cx, now) == STEPS_AT_ONCE;
+        self.release_waiters(cx);
+        let Some(link) = &mut self.link else { return Output::default() };
+        link.woken = false;
+        if unfinished {
+            link.wake_if_idle();
+        }
+        std::mem::take(&mut link.output)
+    }
+
+    /// Moves messages to the output while they may go. Gives the number of steps that took.
+    pub(crate) fn fill(
+        &mut self,
+        retained: &impl RetainedSource,
+        cx: &Context,
+        now: Time,
+    ) -> usize {
+        (0..STEPS_AT_ONCE).take_while(|_| self.step(retained, cx, now)).count()
+    }
+
+    fn step(&mut self, retained: &impl RetainedSource, cx: &Context, now: Time) -> bool {
+        let Some(link) = &self.link else { return false };
+        if let Some(&id) = link.resends.front() {
+            let has_room = self.has_room(QoS::AtLeastOnce);
+            if let Some(link) = self.link.as_mut().filter(|_| has_room) {
+                link.resends.pop_front();
+                self.resend(id, cx, now);
+            }
+            return has_room;
+        }
+        if self.replays.front().is_some_and(|(place, _)| self.queue.has_reached(*place)) {
+            return self.step_replay(retained, cx, now);
+        }
+        let Some(next) = self.queue.front() else { return false };
+        let (expired, qos) = (next.message.has_expired(now), next.terms.qos);
+        if !expired && !self.may_start(qos, cx) {
+            return false;
+        }
+        let Some(Delivery { message, terms }) = self.queue.pop() else { return false };
+        if expired {
+            cx.report_drop(&self.name, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
+        } else {
+            self.send(&mut message.incoming(), terms, cx, now);
+        }
+        true
+    }
+
+    fn step_replay(&mut self, retained: &impl RetainedSource, cx: &Context, now: Time) -> bool {
+        if !self.replays.front().is_some_and(|(_, replay)| self.may_start(replay.qos, cx)) {
+            return false;
+        }
+        let Some((_, replay)) = self.replays.front_mut() else { return false };
+        match retained.step(&mut replay.cursor, &self.name, now) {
+            Step::Found(message) => {
+                let terms = Terms {
+                    qos: replay.qos.min(message.qos()),
+                    retain: true,
+                    identifiers: replay.identifiers.clone(),
+                    group: None,
+                };
+                self.send(&mut message.incoming(), terms, cx, now);
+            }
+            Step::Skipped => {}
+            Step::Done if self.replays.len() == 1 => self.replays = Default::default(),
+            Step::Done => drop(self.replays.pop_front()),
+        }
+        true
+    }
+
+    #[inline]
+    fn has_room(&self, qos: QoS) -> bool {
+        self.link.as_ref().is_some_and(|link| {
+            let window_is_open = || self.inflight.in_window() < usize::from(link.limits.window);
+            link.output.has_room() && (qos == QoS::AtMostOnce || window_is_open())
+        })
+    }
+
+    /// Unacknowledged messages cannot be dropped, so they get only half of the session's memory,
+    /// and there is always room for the newest.
+    #[inline]
+    fn may_start(&self, qos: QoS, cx: &Context) -> bool {
+        self.has_room(qos) && (qos == QoS::AtMostOnce || self.inflight.bytes() <= allowance(cx) / 2)
+    }
+
+    #[inline]
+    pub(super) fn can_send_now(&self, qos: QoS, cx: &Context) -> bool {
+        self.queue.is_empty()
+            && self.replays.is_empty()
+            && self.link.as_ref().is_some_and(|link| link.resends.is_empty())
+            && self.may_start(qos, cx)
+    }
+
+    #[inline]
+    pub(super) fn send(
+        &mut self,
+        incoming: &mut Incoming<'_>,
+        terms: Terms,
+        cx: &Context,
+        now: Time,
+    ) {
+        let Some(link) = &mut self.link else { return };
+        let id = if terms.qos == QoS::AtMostOnce { 0 } else { self.inflight.free_id() };
+        if link.put_publish(incoming, &terms, (id, false), &cx.budget, now).is_err() {
+            cx.report_drop(&self.name, incoming.message.topic, DropCause::TooLarge); // MQTT-3.1.2-25
+        } else if id != 0 {
+            self.inflight.insert(id, Delivery { message: incoming.stored(&cx.budget), terms });
+        }
+    }
+
+    /// Does nothing for a message that the client has acknowledged in the meantime.
+    fn resend(&mut self, id: u16, cx: &Context, now: Time) {
+        let delivery = self.inflight.get(id).and_then(|flight| flight.delivery.as_ref());
+        let (Some(link), Some(Delivery { message, terms })) = (&mut self.link, delivery) else {
+            return;
+        };
+        if link.put_publish(&mut message.incoming(), terms, (id, true), &cx.budget, now).is_ok() {
+            self.inflight.enter_window(id);
+        } else {
+            cx.report_drop(&self.name, message.topic(), DropCause::TooLarge);
+            self.inflight.remove(id);
+        }
+    }
+
+    /// Takes a PUBACK, PUBREC or PUBCOMP from the client.
+    #[inline]
+    pub(crate) fn acknowledge(
+        &mut self,
+        kind: PacketType,
+        id: u16,
+        reason: ReasonCode,
+        cx: &Context,
+        now: Time,
+    ) -> Result<(), OutOfOrder> {
+        let Some(link) = &mut self.link else { return Ok(()) };
+        match self.inflight.acknowledge(kind, id, reason.is_failure()) {
+            Acked::OutOfOrder => return Err(OutOfOrder),
+            Acked::Unknown => {
+                if kind == PacketType::PubRec && !reason.is_failure() {
+                    link.put_ack(PacketType::PubRel, id, ReasonCode::PACKET_IDENTIFIER_NOT_FOUND);
+                }
+                return Ok(());
+            }
+            Acked::Received => link.put_ack(PacketType::PubRel, id, ReasonCode::SUCCESS),
+            Acked::Finished(flight) => {
+                if let Some(delivery) = flight.delivery.filter(|_| reason.is_failure()) {
+                    cx.report_drop(
+                        &self.name,
+                        delivery.message.topic(),
+                        DropCause::Rejected(reason),
+                    );
+                }
+            }
+        }
+        link.progress_at = now;
+        self.release_waiters(cx);
+        Ok(())
+    }
+
+    /// The socket took bytes of a message.
+    pub(crate) fn note_progress(&mut self, now: Time) {
+        if let Some(link) = &mut self.link {
+            link.progress_at = now;
+        }
+    }
+
+    /// Since when the client has taken nothing, if publishers are waiting for it.
+    pub(crate) fn stalled_since(&self) -> Option<Time> {
+        self.link.as_ref().filter(|link| !link.waiters.is_empty()).map(|link| link.progress_at)
+    }
+}

@@ -1,0 +1,106 @@
+//! Bytes on their way to one socket.
+
+use std::cell::RefCell;
+use std::io::IoSlice;
+
+use crate::message::Stored;
+
+/// A payload of this size goes out from where it is stored, by vectored write.
+pub(super) const SPLICE_FROM: usize = 8 * 1024;
+/// Past these sizes, messages wait in the queue.
+const MAX_COPIED: usize = 64 * 1024;
+const MAX_TOTAL: usize = 512 * 1024;
+
+const NEW_BUFFER: usize = 1024;
+const MAX_POOLED_BYTES: usize = 8 * 1024 * 1024;
+
+/// Spare buffers, so that an idle connection owns none and a busy one allocates none.
+#[derive(Default)]
+struct Pool {
+    buffers: Vec<Vec<u8>>,
+    bytes: usize,
+}
+
+thread_local!(static POOL: RefCell<Pool> = RefCell::default());
+
+#[derive(Default)]
+pub(crate) struct Output {
+    copied: Vec<u8>,
+    /// Large payloads, each with its place in `copied`.
+    splices: Vec<(usize, Stored)>,
+    spliced_len: usize,
+    /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
+    pub(crate) has_messages: bool,
+}
+
+impl Output {
+    pub(crate) fn len(&self) -> usize {
+        self.copied.len() + self.spliced_len
+    }
+
+    pub(crate) fn copied_len(&self) -> usize {
+        self.copied.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.copied.is_empty()
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.copied.len() < MAX_COPIED && self.len() < MAX_TOTAL
+    }
+
+    /// The buffer to append to.
+    #[inline]
+    pub(crate) fn buffer(&mut self) -> &mut Vec<u8> {
+        if self.copied.capacity() == 0 {
+            self.copied = spare_buffer();
+        }
+        &mut self.copied
+    }
+
+    pub(super) fn splice_payload(&mut self, message: Stored) {
+        self.spliced_len += message.payload().len();
+        self.splices.push((self.copied.len(), message));
+    }
+
+    /// All of it from `written` on, unless a payload is spliced in.
+    pub(crate) fn as_one_slice(&self, written: usize) -> Option<&[u8]> {
+        self.copied.get(written..).filter(|_| self.splices.is_empty())
+    }
+
+    /// The pieces from `written` on, in order.
+    pub(crate) fn slices(&self, mut written: usize) -> impl Iterator<Item = IoSlice<'_>> {
+        let mut start = 0;
+        let spliced = self.splices.iter().flat_map(move |(place, message)| {
+            [&self.copied[std::mem::replace(&mut start, *place)..*place], message.payload()]
+        });
+        let tail = &self.copied[self.splices.last().map_or(0, |(place, _)| *place)..];
+        spliced.chain([tail]).filter_map(move |piece| {
+            let skipped = written.min(piece.len());
+            written -= skipped;
+            (skipped < piece.len()).then(|| IoSlice::new(&piece[skipped..]))
+        })
+    }
+
+    /// Empties it, and hands the buffer back.
+    pub(crate) fn recycle(&mut self) {
+        let mut buffer = std::mem::take(self).copied;
+        if (NEW_BUFFER..=2 * MAX_COPIED).contains(&buffer.capacity()) {
+            buffer.clear();
+            POOL.with_borrow_mut(|pool| {
+                if pool.bytes < MAX_POOLED_BYTES {
+                    pool.bytes += buffer.capacity();
+                    pool.buffers.push(buffer);
+                }
+            });
+        }
+    }
+}
+
+fn spare_buffer() -> Vec<u8> {
+    POOL.with_borrow_mut(|pool| {
+        let buffer = pool.buffers.pop().inspect(|buffer| pool.bytes -= buffer.capacity());
+        buffer.unwrap_or_else(|| Vec::with_capacity(NEW_BUFFER))
+    })
+}

@@ -1,0 +1,36 @@
+//! The retained messages that a new subscription is owed, as a place in the store and not a copy.
+
+use std::ops::Bound;
+
+use caddis_codec::QoS;
+
+use super::Identifiers;
+use crate::message::{Charge, Stored, Time};
+
+pub(crate) struct Cursor {
+    pub(crate) filter: Box<str>,
+    /// Where in the order of topics to look next.
+    pub(crate) from: Bound<String>,
+    /// Messages retained after this one reach the subscription live.
+    pub(crate) last_serial: u64,
+    pub(crate) no_local: bool,
+}
+
+pub(crate) struct Replay {
+    pub(crate) cursor: Cursor,
+    pub(crate) qos: QoS,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) _charge: Charge,
+}
+
+pub(crate) enum Step {
+    Found(Stored),
+    /// The cursor moved, and there may be more.
+    Skipped,
+    Done,
+}
+
+pub(crate) trait RetainedSource {
+    /// Looks at one retained message.
+    fn step(&self, cursor: &mut Cursor, client_id: &str, now: Time) -> Step;
+}
