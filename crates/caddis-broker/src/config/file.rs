@@ -103,16 +103,7 @@ fn parse(toml: &str, place: impl Fn(usize) -> String) -> Result<Config, ConfigEr
 }
 
 fn read_document(toml: &str) -> Result<Config, Fault> {
-    let document = DeTable::parse(toml).map_err(|error| {
-        let span = error.span().unwrap_or_default();
-        let line = toml.lines().nth(text::line_of(toml, span.start) - 1).unwrap_or_default();
-        // The key alone is quoted, since a value may be a secret.
-        let key = line.split_once('=').map(|(key, _)| format!(" at {}", Quoted(key.trim())));
-        Fault {
-            span,
-            problem: format!("invalid TOML{}: {}", key.unwrap_or_default(), error.message()),
-        }
-    })?;
+    let document = DeTable::parse(toml).map_err(|error| syntax_fault(toml, &error))?;
     let mut config = Config::default();
     for (key, item) in document.get_ref() {
         let name: &str = key.get_ref();
@@ -133,6 +124,24 @@ fn read_document(toml: &str) -> Result<Config, Fault> {
         }
     }
     Ok(config)
+}
+
+fn syntax_fault(toml: &str, error: &toml::de::Error) -> Fault {
+    let span = error.span().unwrap_or_default();
+    let line = toml.lines().nth(text::line_of(toml, span.start) - 1).unwrap_or_default();
+    // The key alone is quoted, since a value may be a secret.
+    let key = line.split_once('=').map(|(key, _)| format!(" at {}", Quoted(key.trim())));
+    let mut problem = format!("invalid TOML{}: {}", key.unwrap_or_default(), error.message());
+    // Text pasted from a web page or a word processor looks right and is not.
+    let is_lookalike =
+        |c: &char| !c.is_ascii() && (c.is_whitespace() || "“”‘’\u{200B}\u{FEFF}".contains(*c));
+    if let Some(lookalike) = line.chars().find(is_lookalike) {
+        problem += &format!(
+            "; the line has U+{:04X} where a plain space or quote may be meant",
+            lookalike as u32
+        );
+    }
+    Fault { span, problem }
 }
 
 fn listener_of(item: &DeValue<'_>) -> Result<Listener, String> {

@@ -50,3 +50,30 @@ impl Held {
         self.bytes.drain(self.searched..next);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Packets of two bytes, of which those that start with `!` may go first.
+    fn search(held: &mut Held) -> Vec<u8> {
+        let mut seen = Vec::new();
+        held.search(|input| {
+            seen.extend(input.get(..2)?);
+            Some((2, input[0] == b'!'))
+        });
+        seen
+    }
+
+    #[test]
+    fn search_sees_each_packet_once_and_leaves_the_rest_in_order() {
+        let mut held = Held::new(&Budget::new(1 << 20));
+        held.push(b"a1!1a2!2!3a3!");
+        assert_eq!(search(&mut held), b"a1!1a2!2!3a3");
+        assert_eq!(held.as_slice(), b"a1a2a3!");
+        held.consume(4);
+        held.push(b"4a4");
+        assert_eq!(search(&mut held), b"!4a4");
+        assert_eq!(held.as_slice(), b"a3a4");
+    }
+}

@@ -18,6 +18,9 @@ use crate::session::{Delivery, Link, Output, Ownership, Session, Ticket, Will};
 
 const TIMERS_AT_ONCE: usize = 256;
 const NEVER_EXPIRES: u32 = u32::MAX;
+/// A session that is being taken over does not go offline in between, which could cost it messages,
+/// unless the new connection fails to claim it in this time.
+const HANDOVER_SECONDS: u32 = 1;
 
 pub(crate) enum Claim {
     /// The caller owns the session, and must `attach` or `release` it.
@@ -83,6 +86,7 @@ impl Router {
                 let mut state = session.lock();
                 state.pending_will = None; // MQTT-3.1.3-9
                 state.expires_at = None;
+                state.offline_at = None;
                 drop(state);
                 return Ok(Claim::Granted { session, resumed: true });
             }
@@ -107,29 +111,36 @@ impl Router {
 
     /// Ends a connection's ownership, and gives what it still has to write.
     pub(crate) fn release(&self, session: &Arc<Session>, farewell: Farewell, now: Time) -> Output {
-        let groups: HashSet<_> = session.lock().groups().into_iter().collect();
-        for group in groups.iter().filter_map(|id| self.group(*id)) {
-            group.member_disconnected(session.key);
-        }
-
         let Farewell { will, session_expiry } = farewell;
         let mut state = session.lock();
         let output = state.outbox.detach();
         state.pending_will = will.map(|will| (now.plus_seconds(will.delay), will));
         state.expires_at =
             (session_expiry != NEVER_EXPIRES).then(|| now.plus_seconds(session_expiry));
+        let grace = if state.contenders.is_empty() { 0 } else { HANDOVER_SECONDS };
+        state.offline_at = Some(now.plus_seconds(grace));
+        drop(state);
+        self.settle(session, now);
+        output
+    }
+
+    /// Tells the session's groups, and hands back what they gave it that it has not been sent.
+    fn go_offline(&self, session: &Session, now: Time) {
+        let groups: HashSet<_> = session.lock().groups().into_iter().collect();
+        for group in groups.iter().filter_map(|id| self.group(*id)) {
+            group.member_disconnected(session.key);
+        }
+        let mut state = session.lock();
         let is_shared =
             |delivery: &Delivery| delivery.terms.group.is_some_and(|id| groups.contains(&id));
-        let hands_back = session_expiry > 0 && !groups.is_empty();
-        let unsent = if hands_back { state.outbox.take_unsent(is_shared) } else { Vec::new() };
+        let unsent =
+            if groups.is_empty() { Vec::new() } else { state.outbox.take_unsent(is_shared) };
+        state.outbox.go_offline();
         state.trim();
         drop(state);
-
         for delivery in unsent {
             self.return_to_group(session, &delivery, DropCause::GroupEnded, now);
         }
-        self.settle(session, now);
-        output
     }
 
     /// Runs some of the timers that are due, and says when the next one is.
@@ -178,14 +189,18 @@ impl Router {
         state.let_go(Ownership::Free);
     }
 
-    /// Publishes the will if its delay has passed. False if the session has expired.
+    /// Does what is due for a session with no connection. False if the session has expired.
     fn run_due(&self, session: &Session, now: Time) -> bool {
         let mut state = session.lock();
         if state.expires_at.is_some_and(|expires_at| expires_at <= now) {
             return false;
         }
+        let goes_offline = state.offline_at.take_if(|offline_at| *offline_at <= now).is_some();
         let due = state.pending_will.take_if(|(due, _)| *due <= now);
         drop(state);
+        if goes_offline {
+            self.go_offline(session, now);
+        }
         if let Some((_, will)) = due {
             self.publish_will(session, &will, now);
         }

@@ -8,7 +8,7 @@ use caddis_codec::{PacketType, Property, ReasonCode, Version};
 use foldhash::HashMap;
 
 use super::output::SPLICE_FROM;
-use super::{Hold, Output, Terms};
+use super::{Output, Terms};
 use crate::message::{Budget, Incoming, Time};
 
 /// Longer topics get no alias, which bounds what a connection remembers.
@@ -29,10 +29,7 @@ pub(crate) struct Link {
     pub(super) output: Output,
     /// Unacknowledged messages of earlier connections that have yet to be sent on this one.
     pub(super) resends: VecDeque<u16>,
-    /// Publishers that wait for room in the queue.
-    pub(super) waiters: Vec<Hold>,
-    /// When the client last took something, or when the wait began if that is later.
-    pub(super) progress_at: Time,
+
     aliases: HashMap<Box<str>, u16>,
     /// Reused for the properties that are this subscriber's own.
     own_properties: Vec<u8>,
@@ -51,8 +48,7 @@ impl Link {
             limits,
             output,
             resends: VecDeque::new(),
-            waiters: Vec::new(),
-            progress_at: Time::START,
+
             aliases: HashMap::default(),
             own_properties: Vec::new(),
             waker,

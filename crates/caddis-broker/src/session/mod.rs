@@ -80,6 +80,8 @@ pub(crate) struct State {
     /// A will that waits for its delay, and when that ends.
     pub(crate) pending_will: Option<(Time, Box<Will>)>,
     pub(crate) expires_at: Option<Time>,
+    /// Until when a session that has lost its connection still counts as connected.
+    pub(crate) offline_at: Option<Time>,
     pub(crate) outbox: Outbox,
 }
 
@@ -94,6 +96,7 @@ impl Session {
             unreleased: HashMap::default(),
             pending_will: None,
             expires_at: None,
+            offline_at: None,
             outbox: Outbox::new(client_id.clone(), budget),
         };
         Self { key, client_id, state: Mutex::new(state) }
@@ -107,7 +110,8 @@ impl Session {
 impl State {
     /// When an offline session next needs attention.
     pub(crate) fn next_timer(&self) -> Option<Time> {
-        Time::earliest(self.expires_at, self.pending_will.as_ref().map(|(due, _)| *due))
+        let will_at = self.pending_will.as_ref().map(|(due, _)| *due);
+        [self.offline_at, will_at, self.expires_at].into_iter().flatten().min()
     }
 
     pub(crate) fn groups(&self) -> Vec<GroupId> {

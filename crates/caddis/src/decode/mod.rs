@@ -5,7 +5,7 @@ mod render;
 
 use std::io::{self, IsTerminal, Read};
 
-use caddis_codec::{Explanation, Packet, Version, explain};
+use caddis_codec::{Error, Explanation, Packet, Version, explain};
 use clap::{Args, ValueEnum};
 
 use crate::failure::{Failure, print};
@@ -112,12 +112,17 @@ fn packets(bytes: &[u8], mut version: Version) -> impl Iterator<Item = Found> {
 /// The version under which more of the input makes sense, and a note if that is in doubt.
 fn guess_version(bytes: &[u8]) -> (Version, Option<&'static str>) {
     let reach = |version: Version| {
-        packets(bytes, version).last().map(|found| (found.explanation.packet.is_ok(), found.end()))
+        // Under the wrong version a length is soon read from the wrong place, and overruns the packet.
+        let overruns = |error: &Error| matches!(error.clause(), "section 2.1.4" | "section 2.2.3");
+        packets(bytes, version).last().map(|found| {
+            let packet = found.explanation.packet.as_ref();
+            (packet.is_ok(), found.offset, !packet.is_err_and(overruns), found.end())
+        })
     };
     let fields = |version: Version| packets(bytes, version).map(|found| found.explanation.fields);
     let (older, newer) = (reach(Version::V3_1_1), reach(Version::V5));
     let reads_the_same = fields(Version::V3_1_1).eq(fields(Version::V5));
-    let is_valid = older.max(newer).is_some_and(|(is_valid, _)| is_valid);
+    let is_valid = older.max(newer).is_some_and(|(is_valid, ..)| is_valid);
     // Bytes that are valid in both are seldom 3.1.1: its payload would start like a property list.
     let version = if newer > older || (newer == older && !reads_the_same && is_valid) {
         Version::V5

@@ -33,7 +33,19 @@ pub(crate) struct Outbox {
     /// Each with its place in the queue.
     replays: VecDeque<(u64, Replay)>,
     link: Option<Box<Link>>,
-    closed: bool,
+    presence: Presence,
+    /// Publishers that wait for room.
+    waiters: Vec<Hold>,
+    /// When the client last took something, or when the wait began if that is later.
+    progress_at: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Presence {
+    /// Also in the gap between the two connections of a takeover, when there is no link.
+    Connected,
+    Offline,
+    Closed,
 }
 
 impl Outbox {
@@ -44,7 +56,9 @@ impl Outbox {
             inflight: Inflight::default(),
             replays: VecDeque::new(),
             link: None,
-            closed: false,
+            presence: Presence::Offline,
+            waiters: Vec::new(),
+            progress_at: Time::START,
         }
     }
 
@@ -56,9 +70,9 @@ impl Outbox {
         if when_full == WhenFull::DropOldest || !self.is_full(size + size_of::<Delivery>(), cx, now)
         {
             Room::Yes
-        } else if self.link.is_some() {
+        } else if self.is_connected() {
             Room::Wait
-        } else if when_full == WhenFull::Refuse && !self.closed {
+        } else if when_full == WhenFull::Refuse && self.presence == Presence::Offline {
             Room::Refuse
         } else {
             Room::Yes
@@ -67,12 +81,21 @@ impl Outbox {
 
     /// Keeps a publisher waiting until there is room, or the subscriber has gone.
     pub(crate) fn keep_waiting(&mut self, hold: Hold, now: Time) {
-        let Some(link) = &mut self.link else { return };
-        if link.waiters.is_empty() {
-            link.progress_at = now;
-            link.wake(); // It has a stall timer to set.
+        if self.waiters.is_empty() {
+            self.progress_at = now;
+            self.wake(); // The connection has a stall timer to set.
         }
-        link.waiters.push(hold);
+        self.waiters.push(hold);
+    }
+
+    fn is_connected(&self) -> bool {
+        self.presence == Presence::Connected
+    }
+
+    /// From here the rules for an offline subscriber apply, so waiting publishers go on.
+    pub(crate) fn go_offline(&mut self) {
+        self.presence = Presence::Offline;
+        self.waiters = Vec::new();
     }
 
     /// For a will, which can neither wait nor be refused. It may take the queue to twice its limit.
@@ -113,13 +136,13 @@ impl Outbox {
 
     fn enqueue(&mut self, incoming: &mut Incoming<'_>, terms: Terms, cx: &Context, now: Time) {
         let size = incoming.message.size() + terms.size();
-        let (at_most_once, connected) = (terms.qos == QoS::AtMostOnce, self.link.is_some());
+        let (at_most_once, connected) = (terms.qos == QoS::AtMostOnce, self.is_connected());
         let evicts = match cx.config.queue.when_full {
             WhenFull::Wait => !connected,
             WhenFull::Refuse => false,
             WhenFull::DropOldest => true,
         };
-        let dropped = if self.closed {
+        let dropped = if self.presence == Presence::Closed {
             Some(DropCause::SessionEnded)
         } else if at_most_once && !connected {
             Some(DropCause::Offline)
@@ -157,7 +180,7 @@ impl Outbox {
     #[inline]
     fn is_full(&mut self, size: usize, cx: &Context, now: Time) -> bool {
         // Nothing overtakes a publisher that waits.
-        if self.link.as_ref().is_some_and(|link| !link.waiters.is_empty()) {
+        if !self.waiters.is_empty() {
             return true;
         }
         if self.fits(size, cx) {
@@ -171,7 +194,7 @@ impl Outbox {
     #[inline]
     fn fits(&self, size: usize, cx: &Context) -> bool {
         match self.held() {
-            0 => self.link.is_some() || size <= cx.budget.free(),
+            0 => self.is_connected() || size <= cx.budget.free(),
             held => held + size <= allowance(cx),
         }
     }
@@ -184,12 +207,8 @@ impl Outbox {
 
     /// Each publisher that is let go adds one message whatever the room, so that none starves.
     fn release_waiters(&mut self, cx: &Context) {
-        let has_waiters = self.link.as_ref().is_some_and(|link| !link.waiters.is_empty());
-        if has_waiters
-            && self.fits(RESUME_ROOM.min(allowance(cx) / 4), cx)
-            && let Some(link) = &mut self.link
-        {
-            link.waiters = Vec::new();
+        if !self.waiters.is_empty() && self.fits(RESUME_ROOM.min(allowance(cx) / 4), cx) {
+            self.waiters = Vec::new();
         }
     }
 
@@ -216,7 +235,8 @@ impl Outbox {
 
     /// Takes nothing more, and gives what was sent but not acknowledged, and what was never sent.
     pub(crate) fn close(&mut self) -> (Vec<Delivery>, Vec<Delivery>) {
-        self.closed = true;
+        self.go_offline();
+        self.presence = Presence::Closed;
         self.replays.clear();
         (self.inflight.drain(), self.take_unsent(|_| true))
     }

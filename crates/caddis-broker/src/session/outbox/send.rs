@@ -2,7 +2,7 @@
 
 use caddis_codec::{PacketType, QoS, ReasonCode};
 
-use super::{Outbox, allowance};
+use super::{Outbox, Presence, allowance};
 use crate::events::DropCause;
 use crate::message::{Incoming, Time};
 use crate::session::inflight::Acked;
@@ -18,6 +18,7 @@ impl Outbox {
     /// Connects the outbox to a client, and starts on what it has not acknowledged [MQTT-4.4.0-1].
     pub(crate) fn attach(&mut self, link: Link, cx: &Context, now: Time) {
         self.link = Some(Box::new(link));
+        self.presence = Presence::Connected;
         for id in self.inflight.restart() {
             let is_released = self.inflight.get(id).is_some_and(|flight| flight.delivery.is_none());
             let has_room = self.has_room(QoS::AtLeastOnce);
@@ -34,7 +35,7 @@ impl Outbox {
         }
     }
 
-    /// Disconnects the outbox, which lets waiting publishers go, and gives what was still to write.
+    /// Takes the connection away, and gives what it had yet to write.
     pub(crate) fn detach(&mut self) -> Output {
         self.link.take().map(|link| link.output).unwrap_or_default()
     }
@@ -210,20 +211,18 @@ impl Outbox {
                 }
             }
         }
-        link.progress_at = now;
+        self.progress_at = now;
         self.release_waiters(cx);
         Ok(())
     }
 
     /// The socket took bytes of a message.
     pub(crate) fn note_progress(&mut self, now: Time) {
-        if let Some(link) = &mut self.link {
-            link.progress_at = now;
-        }
+        self.progress_at = now;
     }
 
     /// Since when the client has taken nothing, if publishers are waiting for it.
     pub(crate) fn stalled_since(&self) -> Option<Time> {
-        self.link.as_ref().filter(|link| !link.waiters.is_empty()).map(|link| link.progress_at)
+        (!self.waiters.is_empty()).then_some(self.progress_at)
     }
 }

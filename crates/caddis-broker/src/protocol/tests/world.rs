@@ -1,0 +1,391 @@
+//! A broker with no sockets. A connection gets a turn only when it has input, has been woken or has
+//! reached its deadline, so a lost wake-up shows as a lost packet.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use caddis_codec::{
+    Ack, Codec, ConnAck, Connect, Packet, Publish, QoS, ReasonCode, SubscriptionOptions, Version,
+};
+use parking_lot::Mutex;
+use tokio_util::codec::{Decoder, Encoder};
+
+use super::packets::{connect, subscribe};
+use crate::auth::{Access, AuthMethod};
+use crate::config::Config;
+use crate::events::{DropCause, Event, Observer, Peer};
+use crate::message::Time;
+use crate::protocol::{Client, Services, Stop, Turn};
+use crate::router::{Route, Router};
+
+#[derive(Default)]
+struct Drops(Mutex<Vec<(String, DropCause)>>);
+
+impl Observer for Drops {
+    fn observe(&self, event: &Event<'_>) {
+        if let Event::Dropped { client_id, cause, .. } = event {
+            self.0.lock().push((client_id.to_string(), *cause));
+        }
+    }
+}
+
+#[derive(Default)]
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+struct Socket {
+    client: Client,
+    woken: Arc<Flag>,
+    deadline: Option<Time>,
+    codec: Codec,
+    input: Vec<u8>,
+    received: VecDeque<Packet>,
+    is_reading: bool,
+    last_packet_id: u16,
+}
+
+impl Socket {
+    fn take_turn(&mut self, now: Time) {
+        let waker = Waker::from(self.woken.clone());
+        let mut route = Route::default();
+        let turn = &mut Turn::new(&mut route, now);
+        let (used, stop) = self.client.receive(&self.input, turn);
+        self.input.drain(..used);
+        let mut at = 0;
+        while let Some((length, handled)) = (stop == Stop::Paused)
+            .then(|| self.client.receive_ahead(&self.input[at..], turn))
+            .flatten()
+        {
+            if handled { drop(self.input.drain(at..at + length)) } else { at += length }
+        }
+        let polled = self
+            .client
+            .auth_work()
+            .map(|work| work.as_mut().poll(&mut Context::from_waker(&waker)));
+        if let Some(Poll::Ready(step)) = polled {
+            self.client.finish_auth(step, now);
+            waker.wake_by_ref();
+        }
+        if stop == Stop::Done && !self.client.is_closed() {
+            waker.wake();
+        }
+        self.deadline = self.client.tick(true, now);
+        while self.is_reading {
+            let output = self.client.take_output(now);
+            if output.is_empty() {
+                break;
+            }
+            let mut bytes: BytesMut = output.slices(0).flat_map(|slice| slice.to_vec()).collect();
+            while let Some(packet) = self.codec.decode(&mut bytes).unwrap() {
+                self.received.push_back(packet);
+            }
+            assert!(bytes.is_empty());
+        }
+    }
+}
+
+struct Shared {
+    services: Arc<Services>,
+    drops: Arc<Drops>,
+    now: RefCell<Time>,
+    sockets: RefCell<Vec<Rc<RefCell<Socket>>>>,
+}
+
+#[derive(Clone)]
+pub(super) struct World(Rc<Shared>);
+
+impl World {
+    pub(super) fn new() -> Self {
+        Self::with("")
+    }
+
+    pub(super) fn with(settings: &str) -> Self {
+        Self::with_methods(settings, Vec::new())
+    }
+
+    pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
+        let (config, drops) = (Config::from_toml(settings).unwrap(), Arc::<Drops>::default());
+        let access = Access::new(methods, config.auth.allow_anonymous);
+        let services = Arc::new(Services { router: Router::new(config, drops.clone()), access });
+        Self(Rc::new(Shared {
+            services,
+            drops,
+            now: Time::START.into(),
+            sockets: Vec::new().into(),
+        }))
+    }
+
+    pub(super) fn router(&self) -> &Router {
+        &self.0.services.router
+    }
+
+    fn now(&self) -> Time {
+        *self.0.now.borrow()
+    }
+
+    /// The drops since the last call.
+    pub(super) fn drops(&self) -> Vec<(String, DropCause)> {
+        std::mem::take(&mut self.0.drops.0.lock())
+    }
+
+    /// A connection that has sent nothing.
+    pub(super) fn open(&self, version: Version) -> Device {
+        let woken = Arc::new(Flag(true.into()));
+        let peer = Peer::Network(([127, 0, 0, 1], 50_000).into());
+        let socket = Rc::new(RefCell::new(Socket {
+            client: Client::new(self.0.services.clone(), peer, woken.clone().into(), self.now()),
+            woken,
+            deadline: None,
+            codec: Codec::new(version),
+            input: Vec::new(),
+            received: VecDeque::new(),
+            is_reading: true,
+            last_packet_id: 0,
+        }));
+        self.0.sockets.borrow_mut().push(socket.clone());
+        self.settle();
+        Device { world: self.clone(), socket }
+    }
+
+    pub(super) fn try_connect(&self, connect: Connect) -> (Device, ConnAck) {
+        let device = self.open(connect.version);
+        device.send(Packet::Connect(Box::new(connect)));
+        let Packet::ConnAck(connack) = device.next() else { panic!("expected CONNACK") };
+        (device, connack)
+    }
+
+    pub(super) fn connect_with(&self, connect: Connect) -> Device {
+        let (device, connack) = self.try_connect(connect);
+        assert_eq!(connack.reason, ReasonCode::SUCCESS);
+        device
+    }
+
+    /// A 5.0 client with a clean session.
+    pub(super) fn connect(&self, client_id: &str) -> Device {
+        self.connect_with(connect(client_id, []))
+    }
+
+    pub(super) fn subscriber(&self, client_id: &str, filter: &str, qos: QoS) -> Device {
+        let device = self.connect(client_id);
+        device.subscribe(filter, qos);
+        device
+    }
+
+    fn settle(&self) {
+        loop {
+            let sockets = self.0.sockets.borrow().clone();
+            let is_woken = |socket: &&Rc<RefCell<Socket>>| {
+                socket.borrow().woken.0.swap(false, Ordering::Relaxed)
+            };
+            if sockets
+                .iter()
+                .filter(is_woken)
+                .map(|socket| socket.borrow_mut().take_turn(self.now()))
+                .count()
+                == 0
+            {
+                return self
+                    .0
+                    .sockets
+                    .borrow_mut()
+                    .retain(|socket| !socket.borrow().client.is_closed());
+            }
+        }
+    }
+
+    pub(super) fn pass_seconds(&self, seconds: u64) {
+        self.pass_millis(seconds * 1000);
+    }
+
+    /// Moves the clock on, stopping at each deadline on the way.
+    pub(super) fn pass_millis(&self, millis: u64) {
+        let end = self.now() + Duration::from_millis(millis);
+        loop {
+            let now = self.now();
+            let timer = self.router().run_timers(now);
+            for socket in self.0.sockets.borrow().iter().map(|socket| socket.borrow()) {
+                socket.woken.0.fetch_or(
+                    socket.deadline.is_some_and(|deadline| deadline <= now),
+                    Ordering::Relaxed,
+                );
+            }
+            self.settle();
+            if now == end && timer.is_none_or(|timer| timer > now) {
+                return;
+            }
+            let deadlines: Vec<_> =
+                self.0.sockets.borrow().iter().map(|socket| socket.borrow().deadline).collect();
+            let next = deadlines.into_iter().chain([self.router().run_timers(now)]).flatten().min();
+            *self.0.now.borrow_mut() = next.map_or(end, |next| next.clamp(now, end));
+        }
+    }
+}
+
+/// The client's end of a connection.
+pub(super) struct Device {
+    world: World,
+    socket: Rc<RefCell<Socket>>,
+}
+
+impl Device {
+    pub(super) fn send_bytes(&self, bytes: &[u8]) {
+        {
+            let mut socket = self.socket.borrow_mut();
+            socket.input.extend_from_slice(bytes);
+            socket.client.note_arrival(self.world.now());
+            socket.woken.0.store(true, Ordering::Relaxed);
+        }
+        self.world.settle();
+    }
+
+    pub(super) fn send_all(&self, packets: impl IntoIterator<Item = Packet>) {
+        let mut bytes = BytesMut::new();
+        for packet in packets {
+            self.socket.borrow_mut().codec.encode(packet, &mut bytes).unwrap();
+        }
+        self.send_bytes(&bytes);
+    }
+
+    pub(super) fn send(&self, packet: Packet) {
+        self.send_all([packet]);
+    }
+
+    /// The network fails, with whatever was on its way.
+    pub(super) fn vanish(&self) {
+        self.socket.borrow_mut().client.hang_up(false, self.world.now());
+        self.socket.borrow_mut().received.clear();
+        self.world.settle();
+    }
+
+    pub(super) fn set_reading(&self, is_reading: bool) {
+        self.socket.borrow_mut().is_reading = is_reading;
+        self.socket.borrow().woken.0.store(true, Ordering::Relaxed);
+        self.world.settle();
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.socket.borrow().client.is_closed()
+    }
+
+    pub(super) fn try_next(&self) -> Option<Packet> {
+        self.socket.borrow_mut().received.pop_front()
+    }
+
+    #[track_caller]
+    pub(super) fn next(&self) -> Packet {
+        self.try_next().expect("nothing has arrived")
+    }
+
+    #[track_caller]
+    pub(super) fn expect_nothing(&self) {
+        assert_eq!(self.try_next(), None);
+    }
+
+    #[track_caller]
+    pub(super) fn expect_disconnect(&self, reason: ReasonCode) {
+        let packet = self.next();
+        assert!(
+            matches!(&packet, Packet::Disconnect(goodbye) if goodbye.reason == reason),
+            "{packet:?}"
+        );
+        assert!(self.is_closed());
+    }
+
+    /// The next packet, which must be a PUBLISH. It is not acknowledged.
+    #[track_caller]
+    pub(super) fn message(&self) -> Publish {
+        match self.next() {
+            Packet::Publish(publish) => publish,
+            other => panic!("expected PUBLISH, got {other:?}"),
+        }
+    }
+
+    /// Every message that comes while each is acknowledged.
+    pub(super) fn messages(&self) -> Vec<Publish> {
+        let mut messages = Vec::new();
+        while let Some(packet) = self.try_next() {
+            match packet {
+                Packet::Publish(publish) => {
+                    match publish.qos {
+                        QoS::AtMostOnce => {}
+                        QoS::AtLeastOnce => self.send(Packet::PubAck(Ack::new(publish.packet_id))),
+                        QoS::ExactlyOnce => self.send(Packet::PubRec(Ack::new(publish.packet_id))),
+                    }
+                    messages.push(publish);
+                }
+                Packet::PubRel(ack) => self.send(Packet::PubComp(ack)),
+                other => panic!("expected PUBLISH, got {other:?}"),
+            }
+        }
+        messages
+    }
+
+    pub(super) fn payloads(&self) -> Vec<String> {
+        let text =
+            |message: &Publish| String::from_utf8_lossy(&message.payload).trim_end().to_owned();
+        self.messages().iter().map(text).collect()
+    }
+
+    #[track_caller]
+    pub(super) fn try_subscribe(&self, packet: Packet) -> Vec<ReasonCode> {
+        self.send(packet);
+        let Packet::SubAck(suback) = self.next() else { panic!("expected SUBACK") };
+        suback.reasons
+    }
+
+    #[track_caller]
+    pub(super) fn subscribe(&self, filter: &str, options: impl Into<SubscriptionOptions>) {
+        let options = options.into();
+        assert_eq!(
+            self.try_subscribe(subscribe(filter, options, [])),
+            [ReasonCode::granted(options.qos)]
+        );
+    }
+
+    /// Sends a message under a fresh packet id, and waits for nothing.
+    pub(super) fn start_publish(&self, mut publish: Publish) {
+        if publish.qos != QoS::AtMostOnce {
+            let last = &mut self.socket.borrow_mut().last_packet_id;
+            *last = *last % u16::MAX + 1;
+            publish.packet_id = *last;
+        }
+        self.send(Packet::Publish(publish));
+    }
+
+    /// Takes the answer to a publish from among the received packets, if it has come, and ends its flow.
+    pub(super) fn take_answer(&self) -> Option<Ack> {
+        let take = |wanted: fn(&Packet) -> bool| {
+            let received = &mut self.socket.borrow_mut().received;
+            received.remove(received.iter().position(wanted)?)
+        };
+        match take(|packet| matches!(packet, Packet::PubAck(_) | Packet::PubRec(_)))? {
+            Packet::PubRec(ack) if !ack.reason.is_failure() => {
+                self.send(Packet::PubRel(Ack::new(ack.packet_id)));
+                take(|packet| matches!(packet, Packet::PubComp(_))).map(|_| ack)
+            }
+            Packet::PubAck(ack) | Packet::PubRec(ack) => Some(ack),
+            _ => None,
+        }
+    }
+
+    /// Publishes a message that the broker must accept at once.
+    #[track_caller]
+    pub(super) fn publish(&self, publish: Publish) {
+        let qos = publish.qos;
+        self.start_publish(publish);
+        if qos != QoS::AtMostOnce {
+            assert!(!self.take_answer().expect("no acknowledgement").reason.is_failure());
+        }
+    }
+}
