@@ -1,0 +1,22 @@
+//! The `caddis` binary as its users meet it: through sockets, signals, files and its log.
+//!
+//! Each test starts its own broker on a free loopback port. It waits for events and never sleeps;
+//! where time must pass, it waits for a timer of the broker's.
+
+#![cfg(unix)]
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod decode;
+mod floods;
+mod mqtt5;
+mod process;
+mod queues;
+mod real_clients;
+mod resources;
+mod sessions;
+mod settings;
+mod streams;
+mod subscriptions;
+mod support;
+mod versions;
