@@ -22,6 +22,8 @@
 //! # }
 //! ```
 
+#[cfg(feature = "admin")]
+mod admin;
 mod auth;
 mod broker;
 pub mod config;
@@ -38,3 +40,17 @@ pub use broker::{Broker, Builder, RequestError, StartError, Subscription};
 pub use caddis_codec::{Properties, Property, QoS, ReasonCode};
 pub use config::{Config, ConfigError};
 pub use message::Message;
+
+/// What the test kit and the `caddis` command need of the broker.
+///
+/// This module is no part of the public API, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    #[cfg(feature = "admin")]
+    pub use crate::admin::{ApiError, ErrorBody, JsonBody, MessageBody, Query, Routes};
+    pub use crate::auth::Gate;
+    pub use crate::broker::{Control, Harness, Stream};
+    pub use crate::events::{
+        CloseCause, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
+    };
+}

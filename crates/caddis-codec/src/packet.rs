@@ -65,6 +65,53 @@ impl Packet {
             Self::Auth(_) => PacketType::Auth,
         }
     }
+
+    /// The Packet Identifier, if the packet has one.
+    pub fn packet_id(&self) -> Option<u16> {
+        match self {
+            Self::Publish(publish) => (publish.qos != QoS::AtMostOnce).then_some(publish.packet_id),
+            Self::PubAck(ack) | Self::PubRec(ack) | Self::PubRel(ack) | Self::PubComp(ack) => {
+                Some(ack.packet_id)
+            }
+            Self::Subscribe(subscribe) => Some(subscribe.packet_id),
+            Self::Unsubscribe(unsubscribe) => Some(unsubscribe.packet_id),
+            Self::SubAck(ack) | Self::UnsubAck(ack) => Some(ack.packet_id),
+            _ => None,
+        }
+    }
+
+    /// The reason codes: none, one, or one for each filter.
+    pub fn reasons(&self) -> &[ReasonCode] {
+        match self {
+            Self::ConnAck(ConnAck { reason, .. })
+            | Self::PubAck(Ack { reason, .. })
+            | Self::PubRec(Ack { reason, .. })
+            | Self::PubRel(Ack { reason, .. })
+            | Self::PubComp(Ack { reason, .. })
+            | Self::Disconnect(Disconnect { reason, .. })
+            | Self::Auth(Auth { reason, .. }) => std::slice::from_ref(reason),
+            Self::SubAck(ack) | Self::UnsubAck(ack) => &ack.reasons,
+            _ => &[],
+        }
+    }
+
+    /// The properties, unless it is a ping, which cannot have any.
+    pub fn properties(&self) -> Option<&Properties> {
+        Some(match self {
+            Self::Connect(connect) => &connect.properties,
+            Self::ConnAck(connack) => &connack.properties,
+            Self::Publish(publish) => &publish.properties,
+            Self::PubAck(ack) | Self::PubRec(ack) | Self::PubRel(ack) | Self::PubComp(ack) => {
+                &ack.properties
+            }
+            Self::Subscribe(subscribe) => &subscribe.properties,
+            Self::Unsubscribe(unsubscribe) => &unsubscribe.properties,
+            Self::SubAck(ack) | Self::UnsubAck(ack) => &ack.properties,
+            Self::Disconnect(disconnect) => &disconnect.properties,
+            Self::Auth(auth) => &auth.properties,
+            Self::PingReq | Self::PingResp => return None,
+        })
+    }
 }
 
 /// CONNECT. Its `Debug` form leaves out the password.

@@ -115,7 +115,8 @@ macro_rules! properties {
             }
 
             /// The value alone, safe to print.
-            pub(crate) fn show_value(&self) -> String {
+            #[doc(hidden)]
+            pub fn show_value(&self) -> String {
                 match self {
                     $(Self::$variant(value) => value.show(),)+
                 }

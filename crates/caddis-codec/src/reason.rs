@@ -131,7 +131,8 @@ impl ReasonCode {
         }
     }
 
-    pub(crate) fn from_connect_return_code(code: u8) -> Option<Self> {
+    /// The code with the meaning of a 3.x CONNACK return code, 0 to 5.
+    pub fn from_connect_return_code(code: u8) -> Option<Self> {
         CONNECT_RETURN_CODES.get(usize::from(code)).copied()
     }
 

@@ -7,102 +7,186 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::{Broker, StartError, tasks};
-use crate::auth::{Access, AuthMethod};
-use crate::config::{Config, ConfigError, Listener};
+use super::control::Parts;
+use super::{Broker, Control, Harness, StartError, tasks};
+use crate::auth::{Access, AuthMethod, Gate, Secret};
+use crate::config::{Config, ConfigError, Listener, split_address, text};
 use crate::connection::{Clock, Roster, Seat, Shared};
-use crate::events::Logger;
+use crate::events::{Logger, Observer};
 use crate::protocol::Services;
 use crate::router::Router;
-use crate::transport;
+use crate::transport::{self, Port};
 
 /// A broker that has not started yet.
 #[must_use]
 pub struct Builder {
     config: Config,
     auth_methods: Vec<Arc<dyn AuthMethod>>,
+    harness: Option<Arc<dyn Harness>>,
+}
+
+/// A host and port, with the addresses that the host stands for.
+struct Endpoint {
+    scheme: &'static str,
+    addresses: Vec<IpAddr>,
+    port: u16,
+}
+
+/// Settings that have passed every check.
+struct Plan {
+    access: Access,
+    listeners: Vec<Endpoint>,
+    admin: Option<Endpoint>,
+    #[cfg_attr(not(feature = "admin"), expect(dead_code))]
+    admin_token: Option<Secret>,
 }
 
 impl Builder {
     pub(super) fn new(config: Config) -> Self {
-        Self { config, auth_methods: Vec::new() }
+        Self { config, auth_methods: Vec::new(), harness: None }
     }
 
-    /// Offers a method for the 5.0 AUTH exchange. From then on, a client that uses none is refused
-    /// unless `auth.allow_anonymous` is set.
+    /// Offers a method for the 5.0 AUTH exchange. From then on, a client that does not authenticate
+    /// is refused unless `auth.allow_anonymous` is set.
     pub fn auth_method(mut self, method: impl AuthMethod) -> Self {
         self.auth_methods.push(Arc::new(method));
         self
     }
 
+    #[doc(hidden)]
+    pub fn harness(self, harness: Arc<dyn Harness>) -> Self {
+        Self { harness: Some(harness), ..self }
+    }
+
     /// Finds whatever [`start`](Self::start) would refuse, short of binding the ports.
     pub async fn check(&self) -> Result<(), StartError> {
-        self.resolve().await.map(drop)
+        self.plan().await.map(drop)
     }
 
     /// Starts the broker on the current Tokio runtime, and returns once every listener is bound.
     pub async fn start(self) -> Result<Broker, StartError> {
-        let resolved = self.resolve().await?;
-        let mut sockets = Vec::new();
-        for (listener, addresses) in &resolved {
-            let port = listener.port;
-            let has_v4_twin = resolved.iter().any(|(other, addresses)| {
-                port != 0 && other.port == port && addresses.iter().any(IpAddr::is_ipv4)
-            });
-            let bound =
-                transport::bind_all(addresses, port, has_v4_twin).map_err(|(address, error)| {
-                    StartError::Listen { url: format!("mqtt://{address}"), error }
-                })?;
-            sockets.extend(bound);
-        }
+        let plan = self.plan().await?;
+        let (mqtt_ports, admin_ports) = (bind(&plan.listeners)?, bind(plan.admin.as_slice())?);
+        let addresses = |ports: &[Arc<Port>]| ports.iter().map(|port| port.address()).collect();
+        let (addresses, admin_addresses) = (addresses(&mqtt_ports), addresses(&admin_ports));
 
         let logger = Arc::new(Logger::default());
+        let observer: Arc<dyn Observer> = match &self.harness {
+            Some(harness) => Arc::new([logger.clone() as Arc<dyn Observer>, harness.clone()]),
+            None => logger.clone(),
+        };
         let services =
-            Services { access: self.access(), router: Router::new(self.config, logger.clone()) };
-        let shared = Arc::new(Shared {
-            services: Arc::new(services),
-            clock: Clock::start(),
-            roster: Roster::default(),
-        });
-        let addresses = sockets.iter().map(|(address, _)| *address).collect();
-        for (address, socket) in sockets {
-            tokio::spawn(tasks::accept(socket, address, Seat::take(&shared)));
+            Arc::new(Services { access: plan.access, router: Router::new(self.config, observer) });
+        let shared =
+            Arc::new(Shared { services, clock: Clock::start(), roster: Roster::default() });
+        let control = Control(Arc::new(Parts {
+            shared: shared.clone(),
+            runtime: Handle::current(),
+            mqtt_ports,
+            admin_ports,
+            running_timers: Default::default(),
+            clock_moved: Default::default(),
+        }));
+
+        for port in &control.0.mqtt_ports {
+            tokio::spawn(tasks::accept_clients(
+                port.clone(),
+                Seat::take(&shared),
+                self.harness.clone(),
+            ));
+        }
+        #[cfg(feature = "admin")]
+        for port in &control.0.admin_ports {
+            let extra = self.harness.clone().map(|harness| harness.routes(control.clone()));
+            let settings = &shared.services.router.cx.config.admin;
+            let api = crate::admin::Api::new(control.clone(), settings, plan.admin_token, extra);
+            tokio::spawn(tasks::accept_requests(port.clone(), Seat::take(&shared), api));
         }
         let stopped = CancellationToken::new();
-        tokio::spawn(tasks::keep_house(Seat::take(&shared), logger, stopped.clone().drop_guard()));
-        Ok(Broker { shared, addresses, runtime: Handle::current(), stopped })
+        tokio::spawn(tasks::keep_house(
+            control.clone(),
+            Seat::take(&shared),
+            logger,
+            stopped.clone().drop_guard(),
+        ));
+        Ok(Broker { control, addresses, admin_addresses, stopped })
     }
 
-    fn access(&self) -> Access {
-        Access::new(self.auth_methods.clone(), self.config.auth.allow_anonymous)
-    }
-
-    async fn resolve(&self) -> Result<Vec<(Listener, Vec<IpAddr>)>, StartError> {
-        self.config.validate()?;
-        let mut resolved: Vec<(Listener, Vec<IpAddr>)> = Vec::new();
-        for listener in &self.config.listeners {
-            if listener.port != 0 && resolved.iter().any(|(earlier, _)| earlier == listener) {
+    async fn plan(&self) -> Result<Plan, StartError> {
+        let config = &self.config;
+        config.validate()?;
+        let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
+        let access = Access::new(config, self.auth_methods.clone(), gate);
+        let mut listeners = Vec::new();
+        for (index, listener) in config.listeners.iter().enumerate() {
+            if listener.port() != 0 && config.listeners[..index].contains(listener) {
                 return Err(ConfigError::new(format!("{listener} is listed twice")).into());
             }
-            let addresses = transport::resolve(listener)
-                .await
-                .map_err(|error| StartError::Listen { url: listener.to_string(), error })?;
-            let is_loopback = addresses.iter().all(|address| address.to_canonical().is_loopback());
-            if !is_loopback && !self.access().is_decided() {
+            let endpoint = Endpoint::resolve("mqtt", listener.host(), listener.port()).await?;
+            if !endpoint.is_loopback() && !access.is_decided() {
                 return Err(undecided(listener).into());
             }
-            resolved.push((listener.clone(), addresses));
+            listeners.push(endpoint);
         }
-        Ok(resolved)
+        let admin_token = config.admin.token_file.as_deref().map(text::read_secret).transpose()?;
+        let admin_token = admin_token.map(|token| Secret::new(token.trim()));
+        let admin = self.plan_admin(admin_token.is_some()).await?;
+        Ok(Plan { access, listeners, admin, admin_token })
     }
+
+    async fn plan_admin(&self, has_token: bool) -> Result<Option<Endpoint>, StartError> {
+        let Some(address) = &self.config.admin.listen else { return Ok(None) };
+        let refuse = |problem: &str| ConfigError::new(format!("admin.listen {address} {problem}"));
+        if !cfg!(feature = "admin") {
+            return Err(refuse("needs the admin feature of caddis-broker").into());
+        }
+        let (host, port) = split_address(address).map_err(refuse)?;
+        let endpoint = Endpoint::resolve("http", &host, port.unwrap_or_default()).await?;
+        if !endpoint.is_loopback() && !has_token && self.harness.is_none() {
+            let problem = "can be reached from other machines, so it needs a token: set token_file under [admin]";
+            return Err(refuse(problem).into());
+        }
+        Ok(Some(endpoint))
+    }
+}
+
+impl Endpoint {
+    async fn resolve(scheme: &'static str, host: &str, port: u16) -> Result<Self, StartError> {
+        match transport::resolve(host).await {
+            Ok(addresses) => Ok(Self { scheme, addresses, port }),
+            Err(error) => {
+                Err(StartError::Listen { url: format!("{scheme}://{host}:{port}"), error })
+            }
+        }
+    }
+
+    fn is_loopback(&self) -> bool {
+        self.addresses.iter().all(|address| address.to_canonical().is_loopback())
+    }
+}
+
+fn bind(endpoints: &[Endpoint]) -> Result<Vec<Arc<Port>>, StartError> {
+    let mut ports = Vec::new();
+    for Endpoint { scheme, addresses, port } in endpoints {
+        let is_v4_twin =
+            |other: &Endpoint| other.port == *port && other.addresses.iter().any(IpAddr::is_ipv4);
+        let bound =
+            transport::bind_all(addresses, *port, *port != 0 && endpoints.iter().any(is_v4_twin))
+                .map_err(|(address, error)| StartError::Listen {
+                url: format!("{scheme}://{address}"),
+                error,
+            })?;
+        ports.extend(bound.into_iter().map(Arc::new));
+    }
+    Ok(ports)
 }
 
 fn undecided(listener: &Listener) -> ConfigError {
     ConfigError::new(format!(
         "{listener} can be reached from other machines, and nothing says who gets in. Either\n  \
-         - let anyone in, with --allow-anonymous, CADDIS_ALLOW_ANONYMOUS=true, \
-         or allow_anonymous = true under [auth]; or\n  \
-         - configure authentication."
+         - require a login, with CADDIS_USERNAME and CADDIS_PASSWORD or CADDIS_PASSWORD_FILE; or\n  \
+         - let anyone in, with CADDIS_ALLOW_ANONYMOUS=true, --allow-anonymous, \
+         or allow_anonymous = true under [auth]."
     ))
 }
 

@@ -1,18 +1,21 @@
 //! The tasks that are not connections.
 
+use std::future::poll_fn;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
-use tokio::time::{sleep, sleep_until};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::DropGuard;
 use tracing::{error, info};
 
+use super::{Control, Harness};
 use crate::connection::{self, Seat, Shared};
-use crate::events::{Logger, Peer};
+use crate::events::{DropCause, Logger, Peer};
 use crate::message::Time;
+use crate::transport::Port;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
@@ -21,24 +24,48 @@ const ACCEPT_ERROR_INTERVAL: Duration = Duration::from_secs(10);
 /// due before the next, and nobody has to wake this task.
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) async fn accept(socket: TcpListener, address: SocketAddr, seat: Seat) {
-    seat.until_shutdown(accept_forever(socket, address, seat.shared())).await;
+pub(super) async fn accept_clients(port: Arc<Port>, seat: Seat, harness: Option<Arc<dyn Harness>>) {
+    let shared = seat.shared();
+    let welcome = |stream: TcpStream, address: SocketAddr| {
+        let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+        let peer = Peer::Network(address);
+        match harness.clone() {
+            None => tokio::spawn(connection::serve(stream, peer, shared)),
+            Some(harness) => tokio::spawn(connection::serve(
+                harness.interpose(Box::new(stream), address),
+                peer,
+                shared,
+            )),
+        };
+    };
+    seat.until_shutdown(accept(&port, shared, welcome)).await;
 }
 
-async fn accept_forever(socket: TcpListener, address: SocketAddr, shared: &Arc<Shared>) {
+#[cfg(feature = "admin")]
+pub(super) async fn accept_requests(port: Arc<Port>, seat: Seat, api: crate::admin::Api) {
+    let welcome = |stream: TcpStream, _| {
+        let (seat, serving) = (Seat::take(seat.shared()), api.serve(stream));
+        tokio::spawn(async move { seat.until_shutdown(serving).await });
+    };
+    seat.until_shutdown(accept(&port, seat.shared(), welcome)).await;
+}
+
+async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(TcpStream, SocketAddr)) {
+    let address = port.address();
+    let welcome = |stream: TcpStream, peer: SocketAddr| {
+        // Writes are batched already. If this fails the peer has gone, as the first read shows.
+        let _ = stream.set_nodelay(true);
+        welcome(stream, peer);
+    };
     let mut backoff = FIRST_BACKOFF;
     let (mut quiet_until, mut is_reported) = (Time::START, false);
     loop {
-        match socket.accept().await {
-            Ok((stream, peer)) => {
+        match poll_fn(|cx| port.poll_accept(cx, welcome)).await {
+            Ok(()) => {
                 if std::mem::take(&mut is_reported) {
                     info!("accepting connections on {address} again");
                 }
                 backoff = FIRST_BACKOFF;
-                // Writes are batched already. If this fails the peer has gone, as the first read shows.
-                let _ = stream.set_nodelay(true);
-                let peer = Peer::Network(SocketAddr::new(peer.ip().to_canonical(), peer.port()));
-                tokio::spawn(connection::serve(stream, peer, shared));
             }
             Err(error)
                 if matches!(
@@ -59,29 +86,32 @@ async fn accept_forever(socket: TcpListener, address: SocketAddr, shared: &Arc<S
 }
 
 /// Runs the router's timers and writes the log's sums. At shutdown it is the last task to end.
-pub(super) async fn keep_house(seat: Seat, logger: Arc<Logger>, _stopped: DropGuard) {
-    let shared = seat.shared().clone();
-    let Shared { services, clock, roster } = &*shared;
+pub(super) async fn keep_house(
+    control: Control,
+    seat: Seat,
+    logger: Arc<Logger>,
+    _stopped: DropGuard,
+) {
+    let Shared { services, clock, roster } = &*control.0.shared;
     let rounds = async {
-        let mut flush_at = Time::START;
+        let mut flush_at = Instant::now();
         loop {
-            let now = clock.now();
-            if now >= flush_at {
+            if Instant::now() >= flush_at {
                 logger.flush();
-                flush_at = now + HOUSEKEEPING_INTERVAL;
+                flush_at = Instant::now() + HOUSEKEEPING_INTERVAL;
             }
-            match services.router.run_timers(now) {
-                Some(next) if next <= now => tokio::task::yield_now().await,
-                next => {
-                    sleep_until(clock.instant(next.map_or(flush_at, |next| next.min(flush_at))))
-                        .await
-                }
+            let next =
+                control.run_timers().map_or(flush_at, |next| clock.instant(next).min(flush_at));
+            if next <= Instant::now() {
+                tokio::task::yield_now().await;
+            } else {
+                let _ = timeout_at(next, control.0.clock_moved.notified()).await;
             }
         }
     };
     seat.until_shutdown(rounds).await;
     drop(seat);
     roster.emptied().await;
-    services.router.end_all(clock.now());
+    services.router.wipe(DropCause::Shutdown, clock.now());
     logger.flush();
 }

@@ -12,6 +12,11 @@ impl ConfigError {
         Self { place: None, problem: problem.into() }
     }
 
+    #[doc(hidden)]
+    pub fn no_listeners() -> Self {
+        Self::new("there must be a listener")
+    }
+
     pub(super) fn at(self, place: impl fmt::Display) -> Self {
         Self { place: Some(place.to_string()), ..self }
     }

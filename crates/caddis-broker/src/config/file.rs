@@ -21,16 +21,42 @@ struct Fault {
 impl Config {
     /// Reads a `caddis.toml`. It may be UTF-8 or UTF-16, with any line ends.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let mut config = Self::default();
+        config.apply_file(path)?;
+        Ok(config)
+    }
+
+    /// Overrides the keys that a `caddis.toml` sets, and the listeners if it has any.
+    pub fn apply_file(&mut self, path: impl AsRef<Path>) -> Result<(), ConfigError> {
         let path = path.as_ref();
-        parse(&text::read(path)?, |line| format!("{}:{line}", path.display()))
+        let directory = path.parent().unwrap_or(Path::new(""));
+        self.apply(&text::read(path)?, directory, |line| format!("{}:{line}", path.display()))
     }
 
     /// Reads the text of a `caddis.toml`.
     pub fn from_toml(toml: &str) -> Result<Self, ConfigError> {
-        parse(&text::normalize(toml), |line| format!("line {line}"))
+        let mut config = Self::default();
+        config.apply(&text::normalize(toml), Path::new(""), |line| format!("line {line}"))?;
+        Ok(config)
     }
 
-    fn read_table(&mut self, name: &str, item: &Spanned<DeValue<'_>>) -> Result<(), Fault> {
+    fn apply(
+        &mut self,
+        toml: &str,
+        directory: &Path,
+        place: impl Fn(usize) -> String,
+    ) -> Result<(), ConfigError> {
+        read_document(self, toml, directory).map_err(|fault| {
+            ConfigError::new(fault.problem).at(place(text::line_of(toml, fault.span.start)))
+        })
+    }
+
+    fn read_table(
+        &mut self,
+        name: &str,
+        item: &Spanned<DeValue<'_>>,
+        directory: &Path,
+    ) -> Result<(), Fault> {
         let DeValue::Table(entries) = item.get_ref() else {
             return Err(fault(item, format!("{name} must be a table; write it as [{name}]")));
         };
@@ -43,6 +69,7 @@ impl Config {
             value_of(item.get_ref())
                 .and_then(|value| table.set(key.get_ref(), &value))
                 .map_err(|problem| fault(item, format!("{name}.{key} {problem}")))?;
+            table.anchor(key.get_ref(), directory);
         }
         Ok(())
     }
@@ -96,15 +123,8 @@ impl Config {
     }
 }
 
-fn parse(toml: &str, place: impl Fn(usize) -> String) -> Result<Config, ConfigError> {
-    read_document(toml).map_err(|fault| {
-        ConfigError::new(fault.problem).at(place(text::line_of(toml, fault.span.start)))
-    })
-}
-
-fn read_document(toml: &str) -> Result<Config, Fault> {
+fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<(), Fault> {
     let document = DeTable::parse(toml).map_err(|error| syntax_fault(toml, &error))?;
-    let mut config = Config::default();
     for (key, item) in document.get_ref() {
         let name: &str = key.get_ref();
         let is_table = |value: &DeValue<'_>| value.is_table();
@@ -116,14 +136,14 @@ fn read_document(toml: &str) -> Result<Config, Fault> {
         if name == LISTENERS {
             config.read_listeners(item)?;
         } else if config.table_mut(name).is_some() {
-            config.read_table(name, item)?;
+            config.read_table(name, item, directory)?;
         } else if heads_a_table {
             return Err(fault(key, config.unknown_table(name)));
         } else {
             return Err(fault(key, config.unknown_key(None, name)));
         }
     }
-    Ok(config)
+    Ok(())
 }
 
 fn syntax_fault(toml: &str, error: &toml::de::Error) -> Fault {

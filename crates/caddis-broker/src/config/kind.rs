@@ -1,6 +1,7 @@
 //! The kinds of value that a key can take.
 
 use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -8,10 +9,14 @@ use caddis_codec::wire::Quoted;
 use caddis_codec::{QoS, topic};
 use toml::Value;
 
+use super::split_address;
+
 pub(super) trait Kind<T> {
     /// The error is worded to follow the name of the key.
     fn parse(&self, value: &Value) -> Result<T, String>;
     fn show(&self, value: &T) -> Option<Value>;
+    /// Makes a path relative to the file that it was read from.
+    fn anchor(&self, _value: &mut T, _directory: &Path) {}
 }
 
 pub(super) fn must_be(wanted: &str, found: &Value) -> String {
@@ -161,9 +166,7 @@ pub(super) struct TopicName;
 
 impl Kind<String> for TopicName {
     fn parse(&self, value: &Value) -> Result<String, String> {
-        let name = Text.parse(value)?;
-        topic::validate_name(&name).map_err(|error| format!("is not valid: {error}"))?;
-        Ok(name)
+        checked_text(value, topic::validate_name)
     }
 
     fn show(&self, value: &String) -> Option<Value> {
@@ -171,21 +174,72 @@ impl Kind<String> for TopicName {
     }
 }
 
-pub(super) struct Filters;
+pub(super) struct Filter;
 
-impl Kind<Vec<String>> for Filters {
-    fn parse(&self, value: &Value) -> Result<Vec<String>, String> {
-        const WANTED: &str = "a list of topic filters such as [\"a/#\"]";
-        let parse_one = |item: &Value| {
-            let filter = item.as_str().ok_or_else(|| must_be(WANTED, item))?;
-            topic::validate_filter(filter).map_err(|error| format!("is not valid: {error}"))?;
-            Ok(filter.to_owned())
-        };
-        value.as_array().ok_or_else(|| must_be(WANTED, value))?.iter().map(parse_one).collect()
+impl Kind<String> for Filter {
+    fn parse(&self, value: &Value) -> Result<String, String> {
+        checked_text(value, topic::validate_filter)
     }
 
-    fn show(&self, value: &Vec<String>) -> Option<Value> {
-        Some(Value::from(value.clone()))
+    fn show(&self, value: &String) -> Option<Value> {
+        Text.show(value)
+    }
+}
+
+/// A host and a port.
+pub(super) struct Address;
+
+impl Kind<String> for Address {
+    fn parse(&self, value: &Value) -> Result<String, String> {
+        let text =
+            value.as_str().filter(|text| split_address(text).is_ok_and(|(_, port)| port.is_some()));
+        text.map(str::to_owned)
+            .ok_or_else(|| must_be("a host and port such as \"127.0.0.1:8080\"", value))
+    }
+
+    fn show(&self, value: &String) -> Option<Value> {
+        Text.show(value)
+    }
+}
+
+fn checked_text(
+    value: &Value,
+    check: fn(&str) -> Result<(), caddis_codec::Error>,
+) -> Result<String, String> {
+    let text = Text.parse(value)?;
+    check(&text).map_err(|error| format!("is not valid: {error}"))?;
+    Ok(text)
+}
+
+pub(super) struct FilePath;
+
+impl Kind<PathBuf> for FilePath {
+    fn parse(&self, value: &Value) -> Result<PathBuf, String> {
+        let path =
+            value.as_str().filter(|path| !path.is_empty() && !path.contains(char::is_control));
+        path.map(PathBuf::from).ok_or_else(|| must_be("a path in quotes", value))
+    }
+
+    fn show(&self, value: &PathBuf) -> Option<Value> {
+        Some(Value::from(value.to_string_lossy().as_ref()))
+    }
+
+    fn anchor(&self, value: &mut PathBuf, directory: &Path) {
+        *value = directory.join(&*value);
+    }
+}
+
+pub(super) struct List<K>(pub(super) K);
+
+impl<T, K: Kind<T>> Kind<Vec<T>> for List<K> {
+    fn parse(&self, value: &Value) -> Result<Vec<T>, String> {
+        let items =
+            value.as_array().ok_or_else(|| must_be("a list such as [\"a\", \"b\"]", value))?;
+        items.iter().map(|item| self.0.parse(item)).collect()
+    }
+
+    fn show(&self, value: &Vec<T>) -> Option<Value> {
+        Some(Value::Array(value.iter().filter_map(|item| self.0.show(item)).collect()))
     }
 }
 
@@ -198,5 +252,11 @@ impl<T, K: Kind<T>> Kind<Option<T>> for Optional<K> {
 
     fn show(&self, value: &Option<T>) -> Option<Value> {
         self.0.show(value.as_ref()?)
+    }
+
+    fn anchor(&self, value: &mut Option<T>, directory: &Path) {
+        if let Some(value) = value {
+            self.0.anchor(value, directory);
+        }
     }
 }

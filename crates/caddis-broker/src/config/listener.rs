@@ -7,14 +7,28 @@ use caddis_codec::wire::Quoted;
 use super::ConfigError;
 
 const DEFAULT_PORT: u16 = 1883;
+pub(crate) const ANY_HOST: &str = "*";
 
 /// Where to accept clients. It parses from a URL such as `mqtt://127.0.0.1:1883`, and displays as one.
 ///
-/// Port 0 picks a free port. `localhost` is 127.0.0.1 and, where there is one, ::1.
+/// Port 0 picks a free port. `localhost` is 127.0.0.1 and, where there is one, ::1. In the same
+/// way `*` is 0.0.0.0 and `[::]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listener {
-    pub(crate) host: String,
-    pub(crate) port: u16,
+    host: String,
+    port: u16,
+}
+
+impl Listener {
+    /// The host, without the brackets of an IPv6 address.
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
+    /// The port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
 }
 
 impl Default for Listener {
@@ -41,30 +55,31 @@ fn parse(url: &str) -> Result<Listener, &'static str> {
     if !scheme.eq_ignore_ascii_case("mqtt") {
         return Err("has a scheme that this version cannot listen on");
     }
-    let rest = rest.strip_suffix('/').unwrap_or(rest);
-    let (host, port) = match rest.strip_prefix('[') {
+    let (host, port) = split_address(rest.strip_suffix('/').unwrap_or(rest))?;
+    Ok(Listener { host, port: port.unwrap_or(DEFAULT_PORT) })
+}
+
+/// The host, in lower case and without brackets, and the port if there is one.
+pub(crate) fn split_address(address: &str) -> Result<(String, Option<u16>), &'static str> {
+    let (host, port) = match address.strip_prefix('[') {
         Some(bracketed) => bracketed
             .split_once(']')
             .filter(|(host, _)| host.parse::<Ipv6Addr>().is_ok())
             .ok_or("has no IPv6 address in its brackets")?,
-        None if rest.matches(':').count() > 1 => return Err("needs [ ] around an IPv6 address"),
+        None if address.matches(':').count() > 1 => return Err("needs [ ] around an IPv6 address"),
         None => {
-            let (host, port) = rest.split_at(rest.find(':').unwrap_or(rest.len()));
+            let (host, port) = address.split_at(address.find(':').unwrap_or(address.len()));
             let is_host_byte = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
-            if host.is_empty() || host.len() > 253 || !host.bytes().all(is_host_byte) {
+            let is_name = (1..=253).contains(&host.len()) && host.bytes().all(is_host_byte);
+            if !is_name && host != ANY_HOST {
                 return Err("has no valid host");
             }
             (host, port)
         }
     };
-    let port = match port {
-        "" => Some(DEFAULT_PORT),
-        _ => port.strip_prefix(':').and_then(|digits| digits.parse().ok()),
-    };
-    Ok(Listener {
-        host: host.to_ascii_lowercase(),
-        port: port.ok_or("needs a port from 0 to 65535")?,
-    })
+    let parse_port = || port.strip_prefix(':')?.parse().ok();
+    let port = (!port.is_empty()).then(|| parse_port().ok_or("needs a port from 0 to 65535"));
+    Ok((host.to_ascii_lowercase(), port.transpose()?))
 }
 
 impl fmt::Display for Listener {

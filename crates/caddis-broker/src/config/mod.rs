@@ -9,16 +9,19 @@ mod table;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod text;
+pub(crate) mod text;
+mod user;
 
 use std::fmt::Write;
 
 pub use error::ConfigError;
 pub use listener::Listener;
+pub(crate) use listener::{ANY_HOST, split_address};
 use table::Table;
 pub use tables::{
-    Auth, Limits, Log, LogFormat, LogLevel, Mqtt, Queue, Redirect, Runtime, WhenFull,
+    Admin, Auth, Limits, Log, LogFormat, LogLevel, Mqtt, Queue, Redirect, Runtime, WhenFull,
 };
+pub use user::User;
 
 macro_rules! config {
     ($($name:ident: $table:ty,)+) => {
@@ -28,6 +31,8 @@ macro_rules! config {
         pub struct Config {
             /// `[[listeners]]`. The default is `mqtt://localhost:1883`.
             pub listeners: Vec<Listener>,
+            /// Who may log in with a user name and password.
+            pub users: Vec<User>,
             $(
                 #[doc = concat!("`[", stringify!($name), "]`.")]
                 pub $name: $table,
@@ -36,7 +41,7 @@ macro_rules! config {
 
         impl Default for Config {
             fn default() -> Self {
-                Self { listeners: vec![Listener::default()], $($name: Default::default(),)+ }
+                Self { listeners: vec![Listener::default()], users: Vec::new(), $($name: Default::default(),)+ }
             }
         }
 
@@ -61,6 +66,7 @@ config! {
     queue: Queue,
     mqtt: Mqtt,
     redirect: Redirect,
+    admin: Admin,
     runtime: Runtime,
     log: Log,
 }
@@ -71,6 +77,9 @@ impl Config {
         let mut text = String::new();
         for listener in &self.listeners {
             let _ = writeln!(text, "[[listeners]]\nurl = \"{listener}\"\n");
+        }
+        for user in &self.users {
+            let _ = writeln!(text, "# user {:?}, with a password\n", user.name);
         }
         for (name, table) in self.tables() {
             let _ = writeln!(text, "[{name}]");

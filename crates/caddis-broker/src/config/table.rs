@@ -1,5 +1,7 @@
 //! One declaration gives a table its struct, defaults, parsing and printing.
 
+use std::path::Path;
+
 use toml::Value;
 
 /// A plain table of the file, by key.
@@ -9,6 +11,8 @@ pub(super) trait Table {
     fn get(&self, key: &str) -> Option<Value>;
     /// The error is worded to follow the name of the key.
     fn set(&mut self, key: &str, value: &Value) -> Result<(), String>;
+    /// If the key holds a path, makes that relative to `directory`.
+    fn anchor(&mut self, key: &str, directory: &Path);
 }
 
 /// Each row is `key: Type = default, kind;`, where the kind reads and writes the value.
@@ -48,6 +52,13 @@ macro_rules! table {
                     _ => return Err("is not a setting".to_owned()),
                 }
                 Ok(())
+            }
+
+            fn anchor(&mut self, key: &str, directory: &std::path::Path) {
+                match key {
+                    $(stringify!($key) => $kind.anchor(&mut self.$key, directory),)+
+                    _ => {}
+                }
             }
         }
     };

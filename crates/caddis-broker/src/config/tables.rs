@@ -1,11 +1,13 @@
 //! Every key, with its default and range.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use caddis_codec::{MAX_PACKET_SIZE, QoS};
 
 use super::kind::{
-    Count, Filters, Flag, Kind, Level, Optional, Size, Span, Text, TopicName, Words,
+    Address, Count, FilePath, Filter, Flag, Kind, Level, List, Optional, Size, Span, Text,
+    TopicName, Words,
 };
 use super::table::table;
 
@@ -98,7 +100,7 @@ table! {
         /// Response Information is this, a slash and the client id.
         response_prefix: String = "response".to_owned(), TopicName;
         /// Filters that a SUBSCRIBE is refused for (0x80), compared letter for letter.
-        refused_filters: Vec<String> = Vec::new(), Filters;
+        refused_filters: Vec<String> = Vec::new(), List(Filter);
     }
 }
 
@@ -109,6 +111,18 @@ table! {
         server: Option<String> = None, Optional(Text);
         /// Answers 0x9D (Server moved) in place of 0x9C (Use another server).
         permanent: bool = false, Flag;
+    }
+}
+
+table! {
+    /// The HTTP API. In the library it needs the `admin` feature.
+    Admin {
+        /// Where to serve it, such as `127.0.0.1:8080`. Unset, there is none.
+        listen: Option<String> = None, Optional(Address);
+        /// Holds the token that requests must bear. Off loopback there must be one.
+        token_file: Option<PathBuf> = None, Optional(FilePath);
+        /// Public host names by which the API may be reached without a token.
+        allowed_hosts: Vec<String> = Vec::new(), List(Text);
     }
 }
 

@@ -28,6 +28,18 @@ pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
     }
 }
 
+/// A file that holds one secret. The line end that an editor adds is no part of it.
+pub(crate) fn read_secret(path: &Path) -> Result<String, ConfigError> {
+    let text = read(path)?;
+    match text.trim_end_matches('\n') {
+        "" => Err(ConfigError::new("is empty").at(path.display())),
+        secret if secret.contains('\n') => {
+            Err(ConfigError::new("must hold just one line").at(path.display()))
+        }
+        secret => Ok(secret.to_owned()),
+    }
+}
+
 pub(super) fn normalize(text: &str) -> String {
     text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n")
 }

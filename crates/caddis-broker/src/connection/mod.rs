@@ -54,6 +54,8 @@ struct Connection<S> {
     stage: Stage,
     /// What the timer is set to.
     alarm: Option<Time>,
+    /// How far the clock had been moved on at the last turn.
+    skipped: Duration,
     seat: Seat,
 }
 
@@ -73,13 +75,15 @@ where
         seat.wake_at_shutdown(&waker);
         let shared = seat.shared();
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+        let (now, skipped) = shared.clock.read();
         let mut connection = Connection {
             stream,
-            client: Client::new(shared.services.clone(), peer, waker, shared.clock.now()),
+            client: Client::new(shared.services.clone(), peer, waker, now),
             reader: Reader::default(),
             writer: Writer::default(),
             stage: Stage::Open,
             alarm: None,
+            skipped,
             seat,
         };
         poll_fn(|cx| connection.poll(cx, timer.as_mut())).await;
@@ -88,7 +92,7 @@ where
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
-        let now = self.seat.shared().clock.now();
+        let now = self.read_clock();
         let mut deadline = None;
         if let Stage::Open = self.stage {
             deadline = self.take_turn(cx, now);
@@ -117,6 +121,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         self.set_timer(timer, deadline, cx, now);
         Poll::Pending
+    }
+
+    /// A test may move the clock on. A connection's timeouts go by the time that really passes.
+    fn read_clock(&mut self) -> Time {
+        let (now, skipped) = self.seat.shared().clock.read();
+        if skipped != self.skipped {
+            let span = skipped - std::mem::replace(&mut self.skipped, skipped);
+            self.client.skip(span, now);
+            if let Stage::Flushing { until } | Stage::Lingering { until } = &mut self.stage {
+                *until = *until + span;
+            }
+            self.alarm = None;
+        }
+        now
     }
 
     /// Gives the client's next deadline.

@@ -83,10 +83,13 @@ impl Reader {
             }
             false
         });
-        // The end of the input comes after the packets before it, even when those must wait.
-        if matches!(self.stop, Stop::Incomplete(_)) {
+        // The end of the input comes after the packets before it, even when those must wait, unless
+        // publishers wait in turn for acknowledgements that can now never come.
+        let is_awaited =
+            self.end.is_some() && self.is_paused() && client.appetite() == Appetite::Unlimited;
+        if matches!(self.stop, Stop::Incomplete(_)) || is_awaited {
             match self.end.replace(End::Closed) {
-                Some(End::Closed) => client.hang_up(self.held.is_some(), now),
+                Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
                 Some(End::Failed(error)) => client.close(CloseCause::Network(error), now),
                 None => self.end = None,
             }

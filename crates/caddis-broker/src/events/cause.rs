@@ -9,7 +9,8 @@ use humantime::format_duration;
 
 /// Why a connection ended.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum CloseCause {
+#[doc(hidden)]
+pub enum CloseCause {
     #[error("the client sent DISCONNECT{}", show_farewell(*.0))]
     ClientLeft(ReasonCode),
     #[error("the client closed the connection without sending anything")]
@@ -44,6 +45,10 @@ pub(crate) enum CloseCause {
     EmptyClientId(&'static str),
     #[error("the client did not authenticate, and auth.allow_anonymous is off")]
     Anonymous,
+    #[error("the user name {} or its password is wrong", Quoted(.0))]
+    BadLogin(String),
+    #[error("this is a health check")]
+    HealthProbe,
     #[error("the authentication method {} is not one that this broker offers", Quoted(.0))]
     UnknownAuthMethod(String),
     #[error("authentication failed: {}", Quoted(.0))]
@@ -65,7 +70,7 @@ pub(crate) enum CloseCause {
 
 impl CloseCause {
     /// The code to tell the client, or nothing if it was the client that left.
-    pub(crate) fn reason_code(&self) -> Option<ReasonCode> {
+    pub fn reason_code(&self) -> Option<ReasonCode> {
         Some(match self {
             Self::ClientLeft(_)
             | Self::Silent
@@ -83,7 +88,8 @@ impl CloseCause {
             Self::Refused(refusal) => refusal.reason_code(),
             Self::EmptyClientId(_) => ReasonCode::CLIENT_IDENTIFIER_NOT_VALID,
             Self::Anonymous | Self::AuthFailed(_) => ReasonCode::NOT_AUTHORIZED,
-            Self::UnknownAuthMethod(_) => ReasonCode::BAD_AUTHENTICATION_METHOD,
+            Self::BadLogin(_) => ReasonCode::BAD_USER_NAME_OR_PASSWORD,
+            Self::UnknownAuthMethod(_) | Self::HealthProbe => ReasonCode::BAD_AUTHENTICATION_METHOD,
             Self::Redirected { permanent: true, .. } => ReasonCode::SERVER_MOVED,
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
@@ -122,7 +128,8 @@ fn show_opening(first_byte: u8) -> String {
 
 /// Why a publish, a will or a filter was turned down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-pub(crate) enum Refusal {
+#[doc(hidden)]
+pub enum Refusal {
     #[error("clients cannot publish under $SYS/")]
     SystemTopic,
     #[error("the topic has more than {0} levels (limits.max_topic_levels)")]
@@ -151,11 +158,14 @@ pub(crate) enum Refusal {
     SharedOff,
     #[error("subscription identifiers are turned off (mqtt.subscription_identifiers)")]
     IdentifiersOff,
+    #[error("a test fault refused it with {0}")]
+    Injected(ReasonCode),
 }
 
 impl Refusal {
-    pub(crate) fn reason_code(self) -> ReasonCode {
+    pub fn reason_code(self) -> ReasonCode {
         match self {
+            Self::Injected(reason) => reason,
             Self::SystemTopic => ReasonCode::NOT_AUTHORIZED,
             Self::TopicTooDeep(_) => ReasonCode::TOPIC_NAME_INVALID,
             Self::PayloadFormat => ReasonCode::PAYLOAD_FORMAT_INVALID,
@@ -182,7 +192,8 @@ impl From<Refusal> for CloseCause {
 
 /// Why a message will not reach a subscriber.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-pub(crate) enum DropCause {
+#[doc(hidden)]
+pub enum DropCause {
     #[error("the client's queue is full (queue.max_memory)")]
     QueueFull,
     #[error("the broker's memory is nearly used up (limits.memory_budget)")]
@@ -205,4 +216,6 @@ pub(crate) enum DropCause {
     NeverAccepted,
     #[error("the broker shut down, and keeps its state in memory only")]
     Shutdown,
+    #[error("a test wiped the broker's state")]
+    Wiped,
 }

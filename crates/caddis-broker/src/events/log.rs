@@ -46,10 +46,18 @@ impl Observer for Logger {
             Event::Closed { client_id, peer, accepted, cause } => {
                 log_close(client_id.map(clip), peer, accepted, cause);
             }
+            Event::Subscribed { client_id, filter, qos } => {
+                debug!(client = clip(client_id), "subscribed to {} at QoS {qos}", Quoted(filter));
+            }
+            Event::Unsubscribed { client_id, filter } => {
+                debug!(client = clip(client_id), "unsubscribed from {}", Quoted(filter));
+            }
+            Event::Released | Event::Published { .. } => {}
             Event::Refused { client_id, peer, request, topic, cause } => {
                 self.count(Loss::Refused(request, cause), client_id, Some(peer), topic);
             }
-            Event::Dropped { cause: DropCause::Offline, .. } if !enabled!(Level::DEBUG) => {}
+            Event::Dropped { cause: DropCause::Offline | DropCause::Wiped, .. }
+                if !enabled!(Level::DEBUG) => {}
             Event::Dropped { client_id, topic, cause } => {
                 self.count(Loss::Dropped(cause), client_id, None, topic);
             }
@@ -115,7 +123,9 @@ impl Tally {
             _ => format!("{verb} {count} {many}{whose}, starting with {topic}: {cause}"),
         };
         match loss {
-            Loss::Dropped(DropCause::Offline) => debug!(client, address, count, "{line}"),
+            Loss::Dropped(DropCause::Offline | DropCause::Wiped) => {
+                debug!(client, address, count, "{line}")
+            }
             Loss::Dropped(DropCause::Expired) => info!(client, address, count, "{line}"),
             _ => warn!(client, address, count, "{line}"),
         }
@@ -132,8 +142,8 @@ fn log_close(client: Option<&str>, peer: Peer, accepted: bool, cause: &CloseCaus
         (false, None) => "connection ended",
     };
     match cause {
-        // Load balancers probe ports this way.
-        CloseCause::Silent => debug!(address, "{what}: {cause}"),
+        // Load balancers and container runtimes probe ports in these ways, all day.
+        CloseCause::Silent | CloseCause::HealthProbe => debug!(address, "{what}: {cause}"),
         CloseCause::ClientLeft(_)
         | CloseCause::Hangup
         | CloseCause::Network(_)

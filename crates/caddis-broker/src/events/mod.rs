@@ -5,15 +5,23 @@ mod log;
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
-use caddis_codec::Version;
+use caddis_codec::{QoS, Version};
 
-pub(crate) use cause::{CloseCause, DropCause, Refusal};
+use crate::message::Message;
+
+pub use cause::{CloseCause, DropCause, Refusal};
 pub(crate) use log::Logger;
+
+/// The Authentication Method by which `caddis health` asks for an answer and nothing else.
+#[doc(hidden)]
+pub const HEALTH_PROBE: &str = "caddis-health";
 
 /// Where a connection comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Peer {
+#[doc(hidden)]
+pub enum Peer {
     Network(SocketAddr),
     /// The program that holds the broker's handle.
     InProcess,
@@ -29,13 +37,15 @@ impl fmt::Display for Peer {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Request {
+#[doc(hidden)]
+pub enum Request {
     Publish,
     Subscribe,
 }
 
 #[derive(Debug)]
-pub(crate) enum Event<'a> {
+#[doc(hidden)]
+pub enum Event<'a> {
     Connected {
         client_id: &'a str,
         peer: Peer,
@@ -48,6 +58,22 @@ pub(crate) enum Event<'a> {
         peer: Peer,
         accepted: bool,
         cause: &'a CloseCause,
+    },
+    /// Follows each `Closed` of an accepted connection, once its will and session have been seen to.
+    Released,
+    Subscribed {
+        client_id: &'a str,
+        filter: &'a str,
+        qos: QoS,
+    },
+    Unsubscribed {
+        client_id: &'a str,
+        filter: &'a str,
+    },
+    /// Only for an observer that `wants_messages`.
+    Published {
+        client_id: Option<&'a str>,
+        message: &'a Message,
     },
     /// One publish or filter was turned down, and the connection goes on.
     Refused {
@@ -66,6 +92,22 @@ pub(crate) enum Event<'a> {
 }
 
 /// Hears of every event. It is called under the router's locks, so it must not call back.
-pub(crate) trait Observer: Send + Sync {
+#[doc(hidden)]
+pub trait Observer: Send + Sync {
     fn observe(&self, event: &Event<'_>);
+
+    /// Asked once. Each `Published` costs a copy of the message.
+    fn wants_messages(&self) -> bool {
+        false
+    }
+}
+
+impl Observer for [Arc<dyn Observer>; 2] {
+    fn observe(&self, event: &Event<'_>) {
+        self.iter().for_each(|observer| observer.observe(event));
+    }
+
+    fn wants_messages(&self) -> bool {
+        self.iter().any(|observer| observer.wants_messages())
+    }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use caddis_codec::{Property, QoS, wire};
+use bytes::Bytes;
+use caddis_codec::{Properties, Property, QoS, wire};
 
 use super::{Budget, Charge, Message, Time};
 
@@ -21,6 +22,20 @@ pub(crate) struct MessageRef<'a> {
 }
 
 impl MessageRef<'_> {
+    /// As it was published, with the expiry that it has left at `now`.
+    pub(crate) fn to_message(self, now: Time) -> Message {
+        let expiry =
+            self.expires_at.map(|at| Property::MessageExpiryInterval(now.seconds_until(at)));
+        Message {
+            topic: self.topic.to_owned(),
+            payload: Bytes::copy_from_slice(self.payload),
+            qos: self.qos,
+            retain: self.retain,
+            properties: Properties::encode(wire::properties(self.properties).chain(expiry))
+                .unwrap_or_default(),
+        }
+    }
+
     /// The memory that storing it takes.
     pub(crate) fn size(&self) -> usize {
         OVERHEAD + self.topic.len() + self.properties.len() + self.payload.len()

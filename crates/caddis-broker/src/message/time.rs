@@ -1,7 +1,7 @@
 use std::ops::Add;
 use std::time::Duration;
 
-/// A moment on the broker's monotonic clock, in nanoseconds since it started.
+/// A moment on the broker's monotonic clock, in microseconds since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Time(u64);
 
@@ -14,12 +14,12 @@ impl Time {
 
     /// Zero if `earlier` is in fact later.
     pub(crate) fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
     }
 
     /// Rounded up, so that an interval loses only the whole seconds that have passed.
     pub(crate) fn seconds_until(self, later: Self) -> u32 {
-        let seconds = later.0.saturating_sub(self.0).div_ceil(1_000_000_000);
+        let seconds = later.0.saturating_sub(self.0).div_ceil(1_000_000);
         u32::try_from(seconds).unwrap_or(u32::MAX)
     }
 
@@ -33,6 +33,6 @@ impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, span: Duration) -> Self {
-        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+        Self(self.0.saturating_add(u64::try_from(span.as_micros()).unwrap_or(u64::MAX)))
     }
 }

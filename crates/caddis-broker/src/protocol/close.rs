@@ -44,7 +44,9 @@ impl Client {
                         DropCause::NeverAccepted,
                     );
                 }
-                router.release(&active.session, active.farewell, now)
+                let output = router.release(&active.session, active.farewell, now);
+                line.report(&Event::Released);
+                output
             }
             None => std::mem::take(&mut line.output),
         };
@@ -84,6 +86,8 @@ impl Line {
         // If even the bare packet is too large for the client, the close alone must tell it.
         let _ = self.put_fitting(&properties, 0, output, |properties| {
             if accepted {
+                let is_allowed = reason.is_allowed_in(PacketType::Disconnect);
+                let reason = if is_allowed { reason } else { ReasonCode::UNSPECIFIED_ERROR };
                 return Packet::Disconnect(Disconnect { reason, properties });
             }
             let reason = match reason {

@@ -10,7 +10,7 @@ use super::exchange::{Exchange, Progress};
 use super::publish::check_client_message;
 use super::{Client, Line, Phase};
 use crate::auth::AuthStep;
-use crate::events::{CloseCause, Event, Peer, Refusal};
+use crate::events::{CloseCause, Event, HEALTH_PROBE, Peer, Refusal};
 use crate::message::{Message, OwnedMessage, Time};
 use crate::router::{Claim, Farewell};
 use crate::session::{Link, LinkLimits, Session, Ticket, Will};
@@ -165,6 +165,9 @@ fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause>
     line.client_id = Some(connect.client_id.as_str().into());
     let (wishes, method, auth_data) = Wishes::read(&connect, line);
 
+    if method == Some(HEALTH_PROBE) {
+        return Err(CloseCause::HealthProbe);
+    }
     let is_local = line.peer == Peer::InProcess;
     if let Some(server) = config.redirect.server.clone().filter(|_| !is_local) {
         return Err(CloseCause::Redirected { server, permanent: config.redirect.permanent });
@@ -179,8 +182,9 @@ fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause>
             _ => line.client_id = Some(services.router.assign_client_id().into()),
         }
     }
-    if method.is_none() && !is_local && !services.access.admits_anonymous() {
-        return Err(CloseCause::Anonymous);
+    services.access.check_connect(line.client_id())?;
+    if method.is_none() && !is_local {
+        services.access.check_login(connect.username.as_deref(), connect.password.as_deref())?;
     }
     let will = will.map(|will| checked_will(line, will)).transpose()?;
     let exchange = method
@@ -230,13 +234,13 @@ fn accept(
         max_packet_size: line.max_packet_size,
         max_aliases: wishes.alias_maximum.min(limits.max_topic_aliases),
     };
+    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), now);
     line.report(&Event::Connected {
         client_id: &session.client_id,
         peer: line.peer,
         version,
         resumed,
     });
-    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), now);
 
     let promises = Promises {
         keep_alive: line.imposed_keep_alive(wishes.keep_alive).unwrap_or(wishes.keep_alive),

@@ -16,6 +16,7 @@ mod tests;
 
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use caddis_codec::wire;
 use caddis_codec::{MAX_PACKET_SIZE, Packet, Properties, Property, Version};
@@ -89,6 +90,17 @@ impl Client {
     /// Bytes have arrived, whether or not they make a whole packet.
     pub(crate) fn note_arrival(&mut self, now: Time) {
         self.line.heard_at = Some(now);
+    }
+
+    /// The clock has been moved on by `span`, which no timeout of this connection must count.
+    pub(crate) fn skip(&mut self, span: Duration, now: Time) {
+        let shift = |time: Time| (time + span).min(now);
+        self.line.opened_at = shift(self.line.opened_at);
+        self.line.heard_at = self.line.heard_at.map(shift);
+        if let Phase::Active(active) = &self.phase {
+            let outbox = &mut active.session.lock().outbox;
+            outbox.note_progress(shift(outbox.progress_at()));
+        }
     }
 
     /// The next bytes to write. After the close, these are the last.

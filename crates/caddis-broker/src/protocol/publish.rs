@@ -115,6 +115,7 @@ impl Active {
             patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
         };
         let outcome = check_client_message(&message, publish.claims_utf8)
+            .and_then(|()| line.services.access.check(line.client_id(), Request::Publish, topic))
             .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
         turn.work += turn.route.len();
         match outcome {
@@ -169,8 +170,8 @@ impl Active {
             line.is_v5() && qos != QoS::AtMostOnce && reason.is_allowed_in(PacketType::PubAck);
         // A closed 3.x client would resend for ever what it may never publish, so 3.1.1 allows an
         // acknowledgement [MQTT-3.3.5-2]. A QoS 0 message that does not fit is simply dropped.
-        let is_harmless = reason == ReasonCode::NOT_AUTHORIZED
-            || (reason == ReasonCode::QUOTA_EXCEEDED && qos == QoS::AtMostOnce);
+        let is_harmless = refusal == Refusal::SystemTopic
+            || (refusal == Refusal::MemoryBudget && qos == QoS::AtMostOnce);
         if !can_tell && !is_harmless {
             return Err(refusal.into());
         }

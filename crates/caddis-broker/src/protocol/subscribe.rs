@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use caddis_codec::{
-    Packet, Property, ReasonCode, SubAck, Subscribe, SubscriptionOptions, Unsubscribe, topic,
+    Packet, Property, QoS, ReasonCode, SubAck, Subscribe, SubscriptionOptions, Unsubscribe, topic,
 };
 
 use super::Line;
@@ -48,6 +48,9 @@ impl Active {
                         Ok(())
                     }
                 })
+                .and_then(|()| {
+                    line.services.access.check(line.client_id(), Request::Subscribe, filter)
+                })
                 .and_then(|()| router.subscribe(&self.session, filter, options, identifier));
             if let Err(cause) = outcome {
                 first_refusal.get_or_insert(cause);
@@ -77,6 +80,11 @@ impl Active {
         let filters = subscribe.filters.iter().map(|(filter, _)| filter.as_str());
         router.start_sharing(&self.session, filters, turn.now);
         turn.work += self.fill_output(line, turn.now);
+        for ((filter, _), reason) in subscribe.filters.iter().zip(reasons) {
+            if let Some(qos) = QoS::from_u8(reason.as_u8()) {
+                line.report(&Event::Subscribed { client_id: line.client_id(), filter, qos });
+            }
+        }
         Ok(())
     }
 
@@ -86,9 +94,12 @@ impl Active {
         unsubscribe: &Unsubscribe,
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
-        let outcome = |filter: &String| match line.router().unsubscribe(&self.session, filter) {
-            true => ReasonCode::SUCCESS,
-            false => ReasonCode::NO_SUBSCRIPTION_EXISTED,
+        let outcome = |filter: &String| {
+            if !line.router().unsubscribe(&self.session, filter) {
+                return ReasonCode::NO_SUBSCRIPTION_EXISTED;
+            }
+            line.report(&Event::Unsubscribed { client_id: line.client_id(), filter });
+            ReasonCode::SUCCESS
         };
         let reasons: Vec<ReasonCode> = unsubscribe.filters.iter().map(outcome).collect();
         turn.work += FILTER_WORK * reasons.len() + self.session.lock().end_unsubscribed_replays();

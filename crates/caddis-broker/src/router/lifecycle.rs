@@ -153,12 +153,8 @@ impl Router {
                 .filter(|entry| entry.key().0 <= now)
                 .map(|entry| entry.remove());
             let Some(session) = due else { break };
-            let mut state = session.lock();
-            // Whoever owns it sets the timer again when letting go.
-            if state.ownership == Ownership::Free {
-                state.ownership = Ownership::Owned;
-                drop(state);
-                self.cancel_timer(&session);
+            // Whoever else owns it sets the timer again when letting go.
+            if self.own_if_free(&session) {
                 self.settle(&session, now);
             }
         }
@@ -166,15 +162,26 @@ impl Router {
         Time::earliest(next, self.retained.remove_expired(now))
     }
 
-    /// At shutdown, once every connection has closed, reports what each session loses.
-    pub(crate) fn end_all(&self, now: Time) {
-        self.timers.lock().clear();
+    /// Ends every offline session, with no will, and forgets the retained messages.
+    pub(crate) fn wipe(&self, cause: DropCause, now: Time) {
         let sessions: Vec<Arc<Session>> =
             self.sessions.iter().map(|entry| entry.value().clone()).collect();
-        for session in sessions {
+        for session in sessions.iter().filter(|session| self.own_if_free(session)) {
             session.lock().pending_will = None;
-            self.end(&session, DropCause::Shutdown, now);
+            self.end(session, cause, now);
         }
+        self.retained.clear();
+    }
+
+    fn own_if_free(&self, session: &Session) -> bool {
+        let mut state = session.lock();
+        if state.ownership != Ownership::Free {
+            return false;
+        }
+        state.ownership = Ownership::Owned;
+        drop(state);
+        self.cancel_timer(session);
+        true
     }
 
     /// Ends an owned, offline session if its time has come, and otherwise frees it.

@@ -38,11 +38,13 @@ pub(crate) struct Router {
     /// Offline sessions, by when their will or their end is due.
     timers: Mutex<BTreeMap<(Time, u64), Arc<Session>>>,
     last_key: AtomicU64,
+    reports_messages: bool,
 }
 
 impl Router {
     pub(crate) fn new(config: Config, observer: Arc<dyn Observer>) -> Self {
         Self {
+            reports_messages: observer.wants_messages(),
             cx: Context { budget: Budget::new(config.limits.memory_budget), config, observer },
             retained: Retained::default(),
             sessions: DashMap::default(),

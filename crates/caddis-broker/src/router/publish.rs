@@ -6,7 +6,7 @@ use std::task::Waker;
 use caddis_codec::QoS;
 
 use super::{Route, Router};
-use crate::events::Refusal;
+use crate::events::{Event, Refusal};
 use crate::message::{Incoming, MessageRef, Time};
 use crate::session::{Context, Outbox, Room, Terms, Ticket};
 
@@ -76,6 +76,11 @@ impl Router {
             self.retained.update(&mut incoming, publisher.client_id, &self.cx.budget)?;
             // Whoever subscribed just now has left this message out of their replay.
             self.update_route(route, message.topic, client_id);
+        }
+        if self.reports_messages {
+            self.cx
+                .observer
+                .observe(&Event::Published { client_id, message: &message.to_message(now) });
         }
         for_each_outbox(route, &message, true, &self.cx, |outbox, terms| {
             if is_gone {

@@ -88,6 +88,11 @@ impl Retained {
         Ok(())
     }
 
+    pub(super) fn clear(&self) {
+        let mut store = self.0.write();
+        *store = Store { last_serial: store.last_serial, ..Store::default() };
+    }
+
     /// The serial of the newest message, unless there is none to replay.
     pub(super) fn last_serial(&self) -> Option<u64> {
         let store = self.0.read();

@@ -116,7 +116,7 @@ impl World {
 
     pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
         let (config, drops) = (Config::from_toml(settings).unwrap(), Arc::<Drops>::default());
-        let access = Access::new(methods, config.auth.allow_anonymous);
+        let access = Access::new(&config, methods, None);
         let services = Arc::new(Services { router: Router::new(config, drops.clone()), access });
         Self(Rc::new(Shared {
             services,

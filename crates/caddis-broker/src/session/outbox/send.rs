@@ -221,6 +221,10 @@ impl Outbox {
         self.progress_at = now;
     }
 
+    pub(crate) fn progress_at(&self) -> Time {
+        self.progress_at
+    }
+
     /// Since when the client has taken nothing, if publishers are waiting for it.
     pub(crate) fn stalled_since(&self) -> Option<Time> {
         (!self.waiters.is_empty()).then_some(self.progress_at)

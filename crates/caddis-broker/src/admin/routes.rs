@@ -1,0 +1,90 @@
+//! The routes that every broker has.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use caddis_codec::ReasonCode;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{Components, Info, OpenApi, Paths};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::extract::{BodyLimit, DEFAULT_BODY_LIMIT};
+use super::{ApiError, ErrorBody, JsonBody, MessageBody, Routes};
+use crate::broker::Control;
+
+pub(super) fn all(control: Control, has_token: bool) -> Routes {
+    let mut document = OpenApi::new(Info::new("Caddis", env!("CARGO_PKG_VERSION")), Paths::new());
+    if has_token {
+        let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+        document
+            .components
+            .get_or_insert_with(Components::new)
+            .add_security_scheme("token", scheme);
+        document.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+    }
+    // Base64 makes the largest message a third larger.
+    let largest_message = BodyLimit(control.max_packet_size() / 3 * 4 + DEFAULT_BODY_LIMIT);
+    OpenApiRouter::with_openapi(document)
+        .routes(routes!(publish))
+        .layer(Extension(largest_message))
+        .routes(routes!(health))
+        .routes(routes!(openapi))
+        .with_state(control)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Health {
+    /// Always `ok`.
+    status: &'static str,
+}
+
+/// Whether the broker is serving. It needs no token.
+#[utoipa::path(get, path = "/healthz", tag = "broker", security(()), responses(
+    (status = 200, description = "It is serving.", body = Health),
+    (status = 503, description = "It is not.", body = ErrorBody),
+))]
+async fn health(State(control): State<Control>) -> Result<Json<Health>, ApiError> {
+    if control.is_serving() {
+        Ok(Json(Health { status: "ok" }))
+    } else {
+        Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the broker is not taking connections"))
+    }
+}
+
+/// This document.
+#[utoipa::path(get, path = "/api/v1/openapi.json", tag = "broker", responses(
+    (status = 200, description = "The routes on offer.", content_type = "application/json"),
+))]
+async fn openapi(Extension(document): Extension<Arc<OpenApi>>) -> Json<OpenApi> {
+    Json(OpenApi::clone(&document))
+}
+
+/// Publish a message.
+///
+/// The answer comes when a client would get its acknowledgement, which is after any wait for a full
+/// queue. With `retain` it seeds a retained message.
+#[utoipa::path(post, path = "/api/v1/publish", tag = "broker", request_body = MessageBody, responses(
+    (status = 204, description = "It is published."),
+    (status = "4XX", description = "It is malformed, too large or refused.", body = ErrorBody),
+))]
+async fn publish(
+    State(control): State<Control>,
+    JsonBody(body): JsonBody<MessageBody>,
+) -> Result<StatusCode, ApiError> {
+    control.publish(body.into_message()?).await.map_err(|error| match error.reason_code() {
+        ReasonCode::QOS_NOT_SUPPORTED => ApiError::field("qos", error),
+        ReasonCode::RETAIN_NOT_SUPPORTED => ApiError::field("retain", error),
+        ReasonCode::PACKET_TOO_LARGE => {
+            ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, error).about("payload")
+        }
+        ReasonCode::QUOTA_EXCEEDED => ApiError::new(StatusCode::TOO_MANY_REQUESTS, error),
+        ReasonCode::SERVER_SHUTTING_DOWN => ApiError::new(StatusCode::SERVICE_UNAVAILABLE, error),
+        _ => ApiError::field("topic", error),
+    })?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,112 @@
+//! What the admin API and the test kit may do to a running broker.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use crate::auth::Gate;
+use crate::connection::Shared;
+use crate::events::{DropCause, Observer};
+use crate::message::Time;
+use crate::transport::Port;
+
+/// The bytes of one connection.
+#[doc(hidden)]
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+/// The test kit's hold on a broker. One without a harness runs none of this.
+#[doc(hidden)]
+pub trait Harness: Observer + Gate {
+    /// Gets between the broker and a new client.
+    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: SocketAddr) -> Box<dyn Stream>;
+
+    /// More routes for the admin API.
+    #[cfg(feature = "admin")]
+    fn routes(self: Arc<Self>, _control: Control) -> crate::admin::Routes {
+        crate::admin::Routes::new()
+    }
+}
+
+/// A share in a running broker that does not keep it running.
+#[doc(hidden)]
+#[derive(Clone)]
+pub struct Control(pub(super) Arc<Parts>);
+
+pub(super) struct Parts {
+    pub(super) shared: Arc<Shared>,
+    pub(super) runtime: Handle,
+    pub(super) mqtt_ports: Vec<Arc<Port>>,
+    pub(super) admin_ports: Vec<Arc<Port>>,
+    /// Held while timers run, so that whoever moves the clock finds none half done.
+    pub(super) running_timers: Mutex<()>,
+    pub(super) clock_moved: Notify,
+}
+
+#[doc(hidden)]
+impl Control {
+    pub fn is_serving(&self) -> bool {
+        !self.0.shared.roster.is_closing() && self.0.mqtt_ports.iter().all(|port| port.is_up())
+    }
+
+    pub fn max_packet_size(&self) -> usize {
+        self.0.shared.services.router.cx.config.limits.max_packet_size
+    }
+
+    /// Moves the clock on, stopping at each will and expiry on the way, so that they keep their order.
+    pub fn advance_clock(&self, span: Duration) {
+        let _running = self.0.running_timers.lock();
+        let Shared { services, clock, .. } = &*self.0.shared;
+        let mut left = span;
+        loop {
+            let now = clock.now();
+            let step = match services.router.run_timers(now) {
+                Some(next) if next <= now => continue,
+                _ if left.is_zero() => break,
+                next => next.map_or(left, |next| next.since(now).min(left)),
+            };
+            clock.skip(step);
+            left -= step;
+        }
+        self.0.clock_moved.notify_one();
+    }
+
+    /// New clients wait until `reopen`.
+    pub fn hold_clients(&self) {
+        self.0.mqtt_ports.iter().for_each(|port| port.hold());
+    }
+
+    /// New clients are refused until `reopen`.
+    pub fn refuse_clients(&self) {
+        self.0.mqtt_ports.iter().for_each(|port| port.go_down());
+    }
+
+    pub fn reopen(&self) -> io::Result<()> {
+        let _runtime = self.0.runtime.enter();
+        self.0.mqtt_ports.iter().try_for_each(|port| port.reopen())
+    }
+
+    /// Ends every offline session, with no will, and forgets the retained messages.
+    pub fn wipe(&self) {
+        let _running = self.0.running_timers.lock();
+        self.0.shared.services.router.wipe(DropCause::Wiped, self.0.shared.clock.now());
+    }
+
+    /// Runs some of the timers that are due, and says when the next one is.
+    pub(super) fn run_timers(&self) -> Option<Time> {
+        let _running = self.0.running_timers.lock();
+        self.0.shared.services.router.run_timers(self.0.shared.clock.now())
+    }
+
+    pub(super) fn stop(&self) {
+        self.0.mqtt_ports.iter().chain(&self.0.admin_ports).for_each(|port| port.close());
+        self.0.shared.roster.close();
+    }
+}

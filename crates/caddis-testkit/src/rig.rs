@@ -1,0 +1,140 @@
+//! What the test kit attaches to a broker: the recorder, the faults, and a tap on every connection.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use caddis_broker::config::Limits;
+use caddis_broker::internal::{Event, Gate, Harness, Observer, Peer, Request, Stream};
+use caddis_codec::{PacketType, ReasonCode};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::fault::Faults;
+use crate::record::Recorder;
+use crate::tap::{Line, Tap};
+use crate::{Fault, FaultError, FaultHandle};
+
+pub(crate) struct Rig {
+    pub(crate) recorder: Recorder,
+    pub(crate) faults: Faults,
+    pub(crate) limits: Limits,
+    /// Lets one go down, come back or reset run at a time.
+    pub(crate) scene_change: tokio::sync::Mutex<()>,
+    /// The broker knows a connection by its address, which a newer one may reuse.
+    lines: Mutex<BTreeMap<(SocketAddr, u64), Arc<Line>>>,
+    line_closed: Notify,
+    last_line: AtomicU64,
+}
+
+impl Rig {
+    pub(crate) fn new(limits: Limits, recording_limit: usize) -> Self {
+        Self {
+            recorder: Recorder::new(recording_limit),
+            faults: Faults::default(),
+            limits,
+            scene_change: tokio::sync::Mutex::new(()),
+            lines: Mutex::default(),
+            line_closed: Notify::new(),
+            last_line: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn inject(self: &Arc<Self>, fault: Fault) -> Result<FaultHandle, FaultError> {
+        let armed = self.faults.add(fault)?;
+        self.lines().iter().for_each(|line| line.wake());
+        Ok(FaultHandle::new(armed, self.clone()))
+    }
+
+    /// Removes one fault or all. False if there was none to remove.
+    pub(crate) fn clear_faults(&self, id: Option<u64>) -> bool {
+        self.faults.remove(id)
+    }
+
+    pub(crate) fn cut_all(&self, why: &str) {
+        self.lines().iter().for_each(|line| line.doom(why));
+    }
+
+    pub(crate) async fn lines_closed(&self) {
+        loop {
+            let closed = self.line_closed.notified();
+            if self.lines.lock().is_empty() {
+                return;
+            }
+            closed.await;
+        }
+    }
+
+    pub(crate) fn forget_line(&self, line: &Line) {
+        self.lines.lock().remove(&(line.peer, line.number));
+        self.line_closed.notify_waiters();
+    }
+
+    pub(crate) fn stop(&self) {
+        self.clear_faults(None);
+        self.recorder.stop();
+    }
+
+    fn lines(&self) -> Vec<Arc<Line>> {
+        self.lines.lock().values().cloned().collect()
+    }
+
+    fn line_of(&self, peer: Peer) -> Option<Arc<Line>> {
+        let Peer::Network(address) = peer else { return None };
+        self.lines
+            .lock()
+            .range((address, 0)..=(address, u64::MAX))
+            .next_back()
+            .map(|(_, line)| line.clone())
+    }
+}
+
+impl Observer for Rig {
+    fn observe(&self, event: &Event<'_>) {
+        let line = match event {
+            Event::Connected { peer, .. } | Event::Closed { peer, .. } => self.line_of(*peer),
+            _ => None,
+        };
+        if let (Event::Connected { client_id, .. }, Some(line)) = (event, &line)
+            && line.rename(client_id)
+        {
+            self.recorder.rename_connection(line.number, client_id);
+        }
+        self.recorder.observe(event, line.and_then(|line| line.ending()));
+    }
+
+    fn wants_messages(&self) -> bool {
+        true
+    }
+}
+
+impl Gate for Rig {
+    fn refuse_connect(&self, client_id: &str) -> Option<ReasonCode> {
+        self.faults.refusal(PacketType::Connect, client_id, &[])
+    }
+
+    fn refuse(&self, client_id: &str, request: Request, topic: &str) -> Option<ReasonCode> {
+        let packet_type = match request {
+            Request::Publish => PacketType::Publish,
+            Request::Subscribe => PacketType::Subscribe,
+        };
+        self.faults.refusal(packet_type, client_id, &[topic.to_owned()])
+    }
+}
+
+impl Harness for Rig {
+    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: SocketAddr) -> Box<dyn Stream> {
+        let line = Arc::new(Line::new(self.last_line.fetch_add(1, Ordering::Relaxed) + 1, peer));
+        self.lines.lock().insert((peer, line.number), line.clone());
+        Box::new(Tap::new(stream, line, self))
+    }
+
+    #[cfg(feature = "http")]
+    fn routes(
+        self: Arc<Self>,
+        control: caddis_broker::internal::Control,
+    ) -> caddis_broker::internal::Routes {
+        crate::http::routes(crate::stage::Stage { control, rig: self })
+    }
+}
