@@ -128,6 +128,11 @@ fn http_on_a_plain_listener_is_named_in_the_log() {
 }
 
 #[test]
+fn tls_on_a_plain_listener_is_named_in_the_log() {
+    check_bad_opening(&hex("16 03 01 02 00 01 00 01 FC 03 03"), "looks like TLS");
+}
+
+#[test]
 fn bad_connect_is_answered_as_its_version_allows() {
     let unsupported = ReasonCode::UNSUPPORTED_PROTOCOL_VERSION;
     let bad_id = ReasonCode::CLIENT_IDENTIFIER_NOT_VALID;
@@ -231,6 +236,11 @@ fn client_text_cannot_forge_a_log_line() {
 #[test]
 fn unicode_line_breaks_and_controls_are_escaped_in_the_text_log() {
     check_forgery("text", "20", "x\u{85}FORGED \u{2028}FORGED \u{9b}2J");
+}
+
+#[test]
+fn unicode_line_breaks_and_controls_are_escaped_in_the_json_log() {
+    check_forgery("json", "{\"", "x\u{85}FORGED \u{2028}FORGED \u{9b}2J");
 }
 
 #[test]

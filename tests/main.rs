@@ -9,6 +9,7 @@
 mod bad_input;
 mod decode;
 mod floods;
+mod liveness;
 mod mqtt5;
 mod process;
 mod queues;

@@ -60,12 +60,14 @@ fn read(bytes: &[u8], version: Version, mut fields: &mut Vec<Field>) -> Result<P
 
     // The fields of a truncated packet are still worth seeing, as far as they go.
     let present = &bytes[..bytes.len().min(header.packet_len())];
-    let mut reader = Reader::new(present, header.len(), version, None, fields);
+    let mut reader = Reader::new(present, header.len(), version, None, &mut *fields);
     let packet = reader.packet(header);
     if present.len() < header.packet_len() {
+        let version = reader.version;
+        fields.pop_if(|field| field.name == "Payload" && field.range.is_empty());
         let (announced, arrived) = (count_bytes(announced), present.len() - header.len());
         let problem = format!("announces {announced}, but the input has {arrived}");
-        return Err(cut_short(reader.version, &problem));
+        return Err(cut_short(version, &problem));
     }
     packet
 }

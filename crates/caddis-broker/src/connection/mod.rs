@@ -97,7 +97,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         if let Stage::Open = self.stage {
             deadline = self.take_turn(cx, now);
             if self.client.is_closed() {
-                self.reader.discard();
+                self.reader.discard(&self.client);
                 self.stage = Stage::Flushing { until: now + FLUSH_TIME };
             }
         }
@@ -129,6 +129,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         if skipped != self.skipped {
             let span = skipped - std::mem::replace(&mut self.skipped, skipped);
             self.client.skip(span, now);
+            self.writer.skip(span);
             if let Stage::Flushing { until } | Stage::Lingering { until } = &mut self.stage {
                 *until = *until + span;
             }
@@ -145,7 +146,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         let had_auth_work = self.client.auth_work().is_some();
         let shared = self.seat.shared();
-        let was_choked = self.writer.is_blocked() && self.client.is_choked();
+        let was_choked = self.is_choked();
         let budget = &shared.services.router.cx.budget;
         let caught_up =
             was_choked || self.reader.read(&mut self.stream, &mut self.client, budget, cx, now);
@@ -157,18 +158,32 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
 
         self.writer.write(&mut self.stream, &mut self.client, cx, now);
-        // What the client sent before it vanished still counts, so a failed write waits for that.
+        if was_choked && self.writer.wrote_at() == now {
+            // It is the broker that does not listen, and the client is alive.
+            self.client.note_arrival(now);
+        }
+        // What the client sent before it vanished still counts, and may not even show as readable
+        // yet. So after a failed write it is the end of the input that closes the connection.
+        let give_up_at = self
+            .writer
+            .failed_at()
+            .filter(|_| !self.reader.is_paused())
+            .map(|failed_at| failed_at + FLUSH_TIME);
         if caught_up
-            && (was_choked || !self.reader.is_paused())
+            && give_up_at.is_some_and(|give_up_at| now >= give_up_at)
             && let Some(error) = self.writer.take_error()
         {
             self.client.close(CloseCause::Network(error), now);
         }
         let has_new_auth_work = !had_auth_work && self.client.auth_work().is_some();
-        if !caught_up || has_new_auth_work || (was_choked && !self.client.is_choked()) {
+        if !caught_up || has_new_auth_work || (was_choked && !self.is_choked()) {
             cx.waker().wake_by_ref();
         }
-        self.client.tick(caught_up, now)
+        Time::earliest(self.client.tick(caught_up, now), give_up_at)
+    }
+
+    fn is_choked(&self) -> bool {
+        self.writer.is_blocked() && self.client.is_choked()
     }
 
     /// The timer is moved only to an earlier time. When it fires too soon, it is set again then.

@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 use super::held::Held;
 use crate::events::{CloseCause, Refusal};
 use crate::message::{Budget, Time};
-use crate::protocol::{Appetite, Client, Stop, Turn};
+use crate::protocol::{Client, Stop, Turn};
 use crate::router::Route;
 
 const READ_SIZE: usize = 256 * 1024;
@@ -62,7 +62,7 @@ impl Reader {
     ) -> bool {
         let caught_up = SCRATCH.with_borrow_mut(|Scratch { buffer, route }| {
             let turn = &mut Turn::new(route, now);
-            if !matches!(self.stop, Stop::Incomplete(_)) {
+            if !matches!(self.stop, Stop::Incomplete(_)) && !client.is_closed() {
                 self.handle_held(client, turn);
             }
             for _ in 0..READS_PER_TURN {
@@ -85,8 +85,7 @@ impl Reader {
         });
         // The end of the input comes after the packets before it, even when those must wait, unless
         // publishers wait in turn for acknowledgements that can now never come.
-        let is_awaited =
-            self.end.is_some() && self.is_paused() && client.appetite() == Appetite::Unlimited;
+        let is_awaited = self.end.is_some() && self.is_paused() && client.is_awaited();
         if matches!(self.stop, Stop::Incomplete(_)) || is_awaited {
             match self.end.replace(End::Closed) {
                 Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
@@ -101,8 +100,7 @@ impl Reader {
         let held = self.held.as_ref().map_or(0, |held| held.as_slice().len());
         let is_affordable = || held <= ALWAYS_HELD || held < budget.free();
         if self.is_paused() {
-            return is_affordable()
-                && !matches!(client.appetite(), Appetite::UpTo(limit) if held >= limit);
+            return is_affordable() && held < client.appetite();
         }
         if !is_affordable() {
             client.close(Refusal::MemoryBudget.into(), now);
@@ -155,8 +153,10 @@ impl Reader {
         }
     }
 
-    pub(super) fn discard(&mut self) {
-        self.held = None;
+    pub(super) fn discard(&mut self, client: &Client) {
+        if let Some(held) = self.held.take().filter(|_| self.is_paused()) {
+            client.abandon(held.as_slice());
+        }
     }
 
     /// Throws input away until it ends.

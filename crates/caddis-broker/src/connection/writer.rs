@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::io::AsyncWrite;
 
@@ -17,6 +18,8 @@ const SLICES_PER_WRITE: usize = 32;
 pub(super) struct Writer {
     output: Output,
     written: usize,
+    /// When the socket last took bytes, or failed.
+    wrote_at: Time,
     is_broken: bool,
     error: Option<io::Error>,
 }
@@ -25,6 +28,18 @@ impl Writer {
     /// Whether the socket has yet to take all of the last output.
     pub(super) fn is_blocked(&self) -> bool {
         !self.output.is_empty()
+    }
+
+    pub(super) fn wrote_at(&self) -> Time {
+        self.wrote_at
+    }
+
+    pub(super) fn failed_at(&self) -> Option<Time> {
+        self.is_broken.then_some(self.wrote_at)
+    }
+
+    pub(super) fn skip(&mut self, span: Duration) {
+        self.wrote_at = self.wrote_at + span;
     }
 
     pub(super) fn take_error(&mut self) -> Option<io::Error> {
@@ -55,9 +70,9 @@ impl Writer {
             match poll {
                 Poll::Pending => return false,
                 Poll::Ready(Ok(None)) => return true,
-                Poll::Ready(Ok(Some(0))) => self.fail(io::ErrorKind::WriteZero.into()),
+                Poll::Ready(Ok(Some(0))) => self.fail(io::ErrorKind::WriteZero.into(), now),
                 Poll::Ready(Ok(Some(length))) => self.advance(length, client, now),
-                Poll::Ready(Err(error)) => self.fail(error),
+                Poll::Ready(Err(error)) => self.fail(error, now),
             }
         }
         cx.waker().wake_by_ref();
@@ -85,13 +100,16 @@ impl Writer {
         if self.output.has_messages {
             client.note_progress(now);
         }
+        self.wrote_at = now;
         self.written += length;
         if self.written >= self.output.len() {
             self.output.recycle();
         }
     }
 
-    fn fail(&mut self, error: io::Error) {
+    fn fail(&mut self, error: io::Error, now: Time) {
+        self.output.recycle();
+        self.wrote_at = now;
         self.is_broken = true;
         self.error = Some(error);
     }

@@ -60,6 +60,12 @@ pub enum CloseCause {
     ConnectTimeout(Duration),
     #[error("keepalive timeout: nothing arrived for one and a half times the keepalive of {0} s")]
     KeepAlive(u16),
+    #[error(
+        "keepalive timeout: the client takes none of its replies, so the broker has stopped reading from it"
+    )]
+    NotReading,
+    #[error("one packet has more than {0} filters (limits.max_subscriptions)")]
+    TooManyFilters(usize),
     #[error("the session was taken over by a new connection with the same client id")]
     TakenOver,
     #[error("the client's queue is full and it took nothing for {} (queue.stall_timeout)", format_duration(*.0))]
@@ -93,9 +99,9 @@ impl CloseCause {
             Self::Redirected { permanent: true, .. } => ReasonCode::SERVER_MOVED,
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
-            Self::KeepAlive(_) => ReasonCode::KEEP_ALIVE_TIMEOUT,
+            Self::KeepAlive(_) | Self::NotReading => ReasonCode::KEEP_ALIVE_TIMEOUT,
             Self::TakenOver => ReasonCode::SESSION_TAKEN_OVER,
-            Self::Stalled(_) => ReasonCode::QUOTA_EXCEEDED,
+            Self::Stalled(_) | Self::TooManyFilters(_) => ReasonCode::QUOTA_EXCEEDED,
             Self::Shutdown => ReasonCode::SERVER_SHUTTING_DOWN,
         })
     }
@@ -212,7 +218,7 @@ pub enum DropCause {
     GroupEnded,
     #[error("the message is the client's will, and was refused: {0}")]
     WillRefused(Refusal),
-    #[error("the client published it while the broker was slowing it, and was disconnected")]
+    #[error("the client's connection ended while its own publishes waited, unacknowledged")]
     NeverAccepted,
     #[error("the broker shut down, and keeps its state in memory only")]
     Shutdown,

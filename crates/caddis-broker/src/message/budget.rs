@@ -1,7 +1,8 @@
 //! The broker-wide memory budget.
 //!
-//! A holder may grow while it is at most four times the size of what is still free. So one hog
-//! stops at four fifths of the budget, and however many there are, small holders still find room.
+//! A holder may grow while it is at most four times the size of what is still free, so hogs that
+//! grow together share the budget evenly. Hogs that stop growing keep what they have, so two
+//! sixteenths are kept from them: one for small holders, and one for clients to connect and subscribe.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,6 +10,9 @@ use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
 const SHARDS: usize = 16;
 const FREE_MULTIPLE: usize = 4;
+const RESERVE_DIVISOR: usize = 16;
+/// A small holder gets this fraction of what is free.
+const SMALL_SHARE_DIVISOR: usize = 32;
 const LARGEST_GRANULE: usize = 64 * 1024;
 
 pub(crate) struct Budget {
@@ -33,13 +37,21 @@ impl Budget {
         Self { limit, shards: std::array::from_fn(|_| Arc::new(shard())), total }
     }
 
+    /// What is left for messages.
     pub(crate) fn free(&self) -> usize {
+        self.free_with_reserve().saturating_sub(self.limit / RESERVE_DIVISOR)
+    }
+
+    /// What is left for sessions and what goes with them.
+    pub(crate) fn free_with_reserve(&self) -> usize {
         self.limit.saturating_sub(usize::try_from(self.total.load(Relaxed)).unwrap_or(0))
     }
 
     /// The most that one holder may have at the moment.
     pub(crate) fn allowance(&self) -> usize {
-        self.free().saturating_mul(FREE_MULTIPLE)
+        let free = self.free();
+        let large = free.saturating_sub(self.limit / RESERVE_DIVISOR).saturating_mul(FREE_MULTIPLE);
+        large.max(free / SMALL_SHARE_DIVISOR)
     }
 
     pub(crate) fn charge(&self, bytes: usize) -> Charge {

@@ -126,8 +126,13 @@ impl Stored {
         str::from_utf8(&self.0.bytes[..self.0.properties_start]).unwrap_or_default()
     }
 
-    pub(crate) fn payload(&self) -> &[u8] {
+    fn payload(&self) -> &[u8] {
         &self.0.bytes[self.0.payload_start..]
+    }
+
+    /// The payload, after the properties if they are wanted.
+    pub(crate) fn tail(&self, with_properties: bool) -> &[u8] {
+        if with_properties { &self.0.bytes[self.0.properties_start..] } else { self.payload() }
     }
 
     pub(crate) fn qos(&self) -> QoS {

@@ -9,7 +9,7 @@ use caddis_codec::{Ack, Disconnect, Packet, PacketType, Property, ReasonCode};
 use super::Line;
 use super::aliases::Aliases;
 use super::exchange::{Exchange, Progress};
-use super::intake::{Handled, Turn};
+use super::intake::{Handled, MAX_UNTAKEN_OUTPUT, Turn};
 use super::publish::Waiting;
 use crate::auth::AuthStep;
 use crate::events::CloseCause;
@@ -19,6 +19,8 @@ use crate::session::{Output, Session};
 
 /// Turns that a connection which is being taken over gets, to handle what it has already sent.
 const TAKEOVER_GRACE_TURNS: u8 = 32;
+/// Under a low `limits.max_subscriptions`, a packet of this many filters still gets its SUBACK.
+const MOST_FILTERS_AT_LEAST: usize = 1024;
 
 /// What was agreed at CONNECT.
 #[derive(Clone, Copy)]
@@ -66,8 +68,16 @@ impl Active {
         frame: Frame<'_>,
         turn: &mut Turn<'_>,
     ) -> Result<Handled, CloseCause> {
+        // One packet is handled in one go, so its filters are counted before they are decoded.
+        let most_filters =
+            || line.router().cx.config.limits.max_subscriptions.max(MOST_FILTERS_AT_LEAST);
         match frame.header.packet_type {
             PacketType::Publish => self.publish(line, frame, turn),
+            PacketType::Subscribe | PacketType::Unsubscribe
+                if frame.filter_count(line.version()) > most_filters() =>
+            {
+                Err(CloseCause::TooManyFilters(most_filters()))
+            }
             PacketType::Auth
                 if self.exchange.as_mut().is_some_and(|exchange| exchange.work().is_some()) =>
             {
@@ -127,7 +137,9 @@ impl Active {
     fn ping(&self, line: &Line, turn: &mut Turn<'_>) -> Result<(), CloseCause> {
         // A client pings when it is idle, or to learn that nothing else is on its way.
         self.session.lock().trim();
-        turn.work += self.fill_output(line, turn.now);
+        if !turn.is_spent() {
+            turn.work += self.fill_output(line, turn.now);
+        }
         self.reply(|output| line.put(&Packet::PingResp, output))
     }
 
@@ -158,6 +170,14 @@ impl Active {
             .map(|problem| problem.to_string());
         let reason_string = words.as_deref().map(Property::ReasonString);
         self.reply(|output| line.put_fitting(reason_string.as_slice(), 0, output, build))
+    }
+
+    pub(super) fn is_choked(&self) -> bool {
+        self.session
+            .lock()
+            .outbox
+            .output()
+            .is_some_and(|output| output.copied_len() > MAX_UNTAKEN_OUTPUT)
     }
 
     pub(super) fn note_disconnect(&mut self, disconnect: &Disconnect) -> Result<(), CloseCause> {
@@ -194,8 +214,8 @@ impl Active {
         now: Time,
     ) -> Result<Option<Time>, CloseCause> {
         let (is_contended, stalled_since) = {
-            let state = self.session.lock();
-            (!state.contenders.is_empty(), state.outbox.stalled_since())
+            let mut state = self.session.lock();
+            (state.contenders.any(), state.outbox.stalled_since())
         };
         if is_contended {
             self.takeover_turns += 1;
@@ -216,7 +236,12 @@ impl Active {
         let silence_deadline =
             heard_at.map(|heard_at| heard_at + Duration::from_millis(u64::from(keep_alive) * 1500));
         if caught_up && silence_deadline.is_some_and(|deadline| now >= deadline) {
-            return Err(CloseCause::KeepAlive(keep_alive)); // MQTT-3.1.2-22
+            // MQTT-3.1.2-22
+            return Err(if self.is_choked() {
+                CloseCause::NotReading
+            } else {
+                CloseCause::KeepAlive(keep_alive)
+            });
         }
         Ok(Time::earliest(stall_deadline, silence_deadline))
     }

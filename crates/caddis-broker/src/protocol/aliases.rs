@@ -23,7 +23,7 @@ impl Aliases {
         budget: &Budget,
     ) -> Result<&str, CloseCause> {
         if !topic.is_empty() && self.topics.get(&alias).is_none_or(|known| **known != *topic) {
-            if topic.len() > budget.free() {
+            if topic.len() > budget.free_with_reserve() {
                 return Err(Refusal::MemoryBudget.into());
             }
             let replaced = self.topics.insert(alias, topic.into()).map_or(0, |old| old.len());

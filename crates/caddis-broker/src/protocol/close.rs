@@ -1,5 +1,6 @@
 //! The one way that a connection ends.
 
+use caddis_codec::wire::{FixedHeader, Frame};
 use caddis_codec::{ConnAck, Disconnect, Packet, PacketType, Property, ReasonCode};
 
 use super::{Client, Line, Phase};
@@ -16,6 +17,27 @@ impl Client {
             Some(_) => CloseCause::Hangup,
         };
         self.close(cause, now);
+    }
+
+    /// Reports the messages in the input of a client that was closed while it had to wait.
+    pub(crate) fn abandon(&self, mut input: &[u8]) {
+        let (line, version) = (&self.line, self.line.version());
+        while let Some(frame) = FixedHeader::parse(input, version)
+            .ok()
+            .flatten()
+            .and_then(|header| Frame::new(header, input))
+        {
+            if frame.header.packet_type == PacketType::Publish
+                && let Ok(publish) = frame.publish(version)
+            {
+                line.router().cx.report_drop(
+                    line.client_id(),
+                    publish.topic,
+                    DropCause::NeverAccepted,
+                );
+            }
+            input = &input[frame.bytes.len()..];
+        }
     }
 
     /// Reports the cause, lets go of the session, and leaves the last packets to be taken.
@@ -37,13 +59,7 @@ impl Client {
         let mut output = match active {
             Some(active) => {
                 let router = line.router();
-                if let Some(waiting) = active.waiting {
-                    router.cx.report_drop(
-                        line.client_id(),
-                        &waiting.topic,
-                        DropCause::NeverAccepted,
-                    );
-                }
+
                 let output = router.release(&active.session, active.farewell, now);
                 line.report(&Event::Released);
                 output

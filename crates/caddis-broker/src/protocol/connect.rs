@@ -208,7 +208,7 @@ fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Box<Will>, Refu
     let (router, view) = (line.router(), message.at(Time::START));
     router.check_message(&view)?;
     check_client_message(&view, claims_utf8)?;
-    if view.size() > router.cx.budget.free() {
+    if view.size() > router.cx.budget.free_with_reserve() {
         return Err(Refusal::MemoryBudget);
     }
     Ok(Box::new(Will::new(message, delay, &router.cx.budget)))

@@ -11,9 +11,12 @@ use crate::router::Route;
 /// Packets and deliveries in one turn, after which other connections get theirs.
 const WORK_PER_TURN: usize = 32 * 1024;
 /// Read from any client that waits, so that its pings are answered.
-const SHORT_READ_AHEAD: usize = 64 * 1024;
+const SHORT_READ_AHEAD: usize = 256 * 1024;
+/// Read from one whose acknowledgements others wait for, or whose DISCONNECT a takeover must find.
+/// Those lie behind its own publishes, so to stop reading could deadlock.
+const LONG_READ_AHEAD: usize = 256 * 1024 * 1024;
 /// Reading stops for a client that leaves this many bytes of replies untaken.
-const MAX_UNTAKEN_OUTPUT: usize = 1024 * 1024;
+pub(super) const MAX_UNTAKEN_OUTPUT: usize = 1024 * 1024;
 
 /// One stretch of work for one connection.
 pub(crate) struct Turn<'a> {
@@ -49,18 +52,14 @@ pub(crate) enum Stop {
     Done,
 }
 
-/// How much input to hold for a client that is paused.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Appetite {
-    UpTo(usize),
-    /// Publishers wait for this client's acknowledgements, which lie behind its own publishes. To
-    /// stop reading could deadlock them, so only the memory budget limits it.
-    Unlimited,
-}
-
 pub(super) enum Handled {
     Done,
     Later,
+}
+
+/// MQTT 3.1 leaves the flags of a CONNECT unused, but with those of 0x16 it is a TLS handshake.
+fn may_start_connect(first: u8) -> bool {
+    first >> 4 == PacketType::Connect as u8 && first != 0x16
 }
 
 impl Client {
@@ -115,9 +114,7 @@ impl Client {
         match (&self.phase, input.first()) {
             (Phase::Closed, _) => Ok(Some(Stop::Done)),
             (Phase::Admitting(_), _) => Ok(self.go_on_admitting(now)?.then_some(Stop::Paused)),
-            (_, Some(&first)) if first >> 4 != PacketType::Connect as u8 => {
-                Err(CloseCause::NotConnect(first))
-            }
+            (_, Some(&first)) if !may_start_connect(first) => Err(CloseCause::NotConnect(first)),
             _ => {
                 // A CONNECT that is too large or malformed is still answered in its own version.
                 let header = FixedHeader::parse(input, self.line.version())?;
@@ -184,23 +181,25 @@ impl Client {
         Ok(Some((frame.bytes.len(), handled)))
     }
 
-    pub(crate) fn appetite(&self) -> Appetite {
-        match &self.phase {
-            Phase::Active(active) if active.session.lock().outbox.stalled_since().is_some() => {
-                Appetite::Unlimited
-            }
-            _ => Appetite::UpTo(SHORT_READ_AHEAD),
-        }
+    /// How much input to hold while the client is paused.
+    pub(crate) fn appetite(&self) -> usize {
+        let Phase::Active(active) = &self.phase else { return SHORT_READ_AHEAD };
+        let is_contended = active.session.lock().contenders.any();
+        let ahead =
+            if is_contended || self.is_awaited() { LONG_READ_AHEAD } else { SHORT_READ_AHEAD };
+        ahead + active.waiting.as_ref().map_or(0, |waiting| waiting.length)
+    }
+
+    /// Whether publishers wait for this client's acknowledgements.
+    pub(crate) fn is_awaited(&self) -> bool {
+        matches!(&self.phase, Phase::Active(active) if active.session.lock().outbox.stalled_since().is_some())
     }
 
     /// Whether the client sends so much without reading that its replies must stop growing.
     pub(crate) fn is_choked(&self) -> bool {
-        let untaken = match &self.phase {
-            Phase::Active(active) => {
-                active.session.lock().outbox.output().map_or(0, |output| output.copied_len())
-            }
-            _ => self.line.output.copied_len(),
-        };
-        untaken > MAX_UNTAKEN_OUTPUT
+        match &self.phase {
+            Phase::Active(active) => active.is_choked(),
+            _ => self.line.output.copied_len() > MAX_UNTAKEN_OUTPUT,
+        }
     }
 }

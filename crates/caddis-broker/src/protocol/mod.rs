@@ -28,7 +28,7 @@ use crate::router::Router;
 use crate::session::Output;
 use active::Active;
 use connect::Admission;
-pub(crate) use intake::{Appetite, Stop, Turn};
+pub(crate) use intake::{Stop, Turn};
 
 /// What the state machines of one broker share.
 pub(crate) struct Services {

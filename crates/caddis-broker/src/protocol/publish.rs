@@ -15,7 +15,8 @@ use crate::session::Ticket;
 /// A PUBLISH that stays in the input until its ticket is called.
 pub(super) struct Waiting {
     ticket: Ticket,
-    pub(super) topic: String,
+    /// At least the size of the packet.
+    pub(super) length: usize,
 }
 
 /// The rules for a client's messages that the broker's own program is free of.
@@ -117,11 +118,12 @@ impl Active {
         let outcome = check_client_message(&message, publish.claims_utf8)
             .and_then(|()| line.services.access.check(line.client_id(), Request::Publish, topic))
             .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
-        turn.work += turn.route.len();
+        turn.work += turn.route.take_work();
         match outcome {
             Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0)?,
             Ok(Published::Wait(ticket)) => {
-                self.waiting = Some(Box::new(Waiting { ticket, topic: topic.to_owned() }));
+                let length = message.size();
+                self.waiting = Some(Box::new(Waiting { ticket, length }));
                 return Ok(Handled::Later);
             }
             Err(refusal) => self.refuse(line, topic, qos, packet_id, refusal)?,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::subscriptions::Subscriber;
 use crate::events::DropCause;
 use crate::message::{Budget, MessageRef, Stored, Time};
-use crate::session::{Context, GroupId, Outbox, Terms};
+use crate::session::{Context, GroupId, Hold, Outbox, Room, Terms, Waiters};
 
 /// How many members are compared for one message, so that its cost does not grow with the group.
 const CANDIDATES: usize = 16;
@@ -28,6 +28,8 @@ struct Members {
     next: usize,
     /// Holds messages only while nobody is connected. It fills as an offline session does.
     backlog: Outbox,
+    /// Publishers that wait because every member is full, and that a new member lets go.
+    waiters: Waiters,
 }
 
 impl Group {
@@ -37,6 +39,7 @@ impl Group {
             offline: HashMap::default(),
             next: 0,
             backlog: Outbox::new(filter.clone(), budget),
+            waiters: Waiters::default(),
         };
         Self { id, filter, members: Mutex::new(members) }
     }
@@ -70,6 +73,10 @@ impl Group {
         let mut members = self.members.lock();
         let Some(member) = members.offline.remove(&session_key) else { return };
         members.connected.insert(session_key, member);
+        if members.waiters.any() {
+            members.next = members.connected.len() - 1;
+            members.waiters.release();
+        }
         for delivery in members.backlog.take_unsent(|_| true) {
             self.hand_on(&mut members, &delivery.message, cx, now);
         }
@@ -96,6 +103,21 @@ impl Group {
         members.with_outbox(self.id, &message, true, cx, |outbox, terms| {
             outbox.offer(&mut incoming, terms, cx, now)
         });
+    }
+
+    /// Keeps a publisher waiting until any member has room, leaves or joins.
+    pub(super) fn keep_waiting(&self, hold: Hold, size: usize, cx: &Context, now: Time) {
+        let mut members = self.members.lock();
+        for index in members.candidates() {
+            let outbox = &mut members.connected[index].session.lock().outbox;
+            if outbox.room_for(size, cx, now) != Room::Wait {
+                return;
+            }
+            outbox.keep_waiting(hold.clone(), now);
+        }
+        if !members.connected.is_empty() {
+            members.waiters.push(hold);
+        }
     }
 
     /// Calls `visit` with the outbox that the message would go to. `take_turn` moves the rotation on.
@@ -129,11 +151,15 @@ impl Members {
         visit(&mut member.session.lock().outbox, member.terms(message, id))
     }
 
+    fn candidates(&self) -> impl Iterator<Item = usize> + use<> {
+        let count = self.connected.len();
+        (self.next..self.next + count.min(CANDIDATES)).map(move |turn| turn % count)
+    }
+
     /// The next member in turn that keeps up, or else the one that is least behind.
     fn choose(&self, cx: &Context) -> Option<usize> {
-        let count = self.connected.len();
         let mut best: Option<(usize, usize)> = None;
-        for index in (self.next..self.next + count.min(CANDIDATES)).map(|turn| turn % count) {
+        for index in self.candidates() {
             match self.connected[index].session.lock().outbox.lag(cx) {
                 0 => return Some(index),
                 lag if best.is_none_or(|(least, _)| lag < least) => best = Some((lag, index)),

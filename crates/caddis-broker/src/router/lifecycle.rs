@@ -57,7 +57,8 @@ impl Router {
             let session = match self.sessions.entry(client_id.clone()) {
                 Entry::Occupied(entry) => entry.get().clone(),
                 Entry::Vacant(_)
-                    if self.cx.budget.free() < size_of::<Session>() + client_id.len() =>
+                    if self.cx.budget.free_with_reserve()
+                        < size_of::<Session>() + client_id.len() =>
                 {
                     return Err(Refusal::MemoryBudget);
                 }
@@ -117,7 +118,7 @@ impl Router {
         state.pending_will = will.map(|will| (now.plus_seconds(will.delay), will));
         state.expires_at =
             (session_expiry != NEVER_EXPIRES).then(|| now.plus_seconds(session_expiry));
-        let grace = if state.contenders.is_empty() { 0 } else { HANDOVER_SECONDS };
+        let grace = if state.contenders.any() { HANDOVER_SECONDS } else { 0 };
         state.offline_at = Some(now.plus_seconds(grace));
         drop(state);
         self.settle(session, now);
@@ -167,7 +168,10 @@ impl Router {
         let sessions: Vec<Arc<Session>> =
             self.sessions.iter().map(|entry| entry.value().clone()).collect();
         for session in sessions.iter().filter(|session| self.own_if_free(session)) {
-            session.lock().pending_will = None;
+            let will = session.lock().pending_will.take();
+            if let Some((_, will)) = will {
+                self.cx.report_drop(&session.client_id, will.message.at(now).topic, cause);
+            }
             self.end(session, cause, now);
         }
         self.retained.clear();

@@ -8,7 +8,7 @@ use caddis_codec::QoS;
 use super::{Route, Router};
 use crate::events::{Event, Refusal};
 use crate::message::{Incoming, MessageRef, Time};
-use crate::session::{Context, Outbox, Room, Terms, Ticket};
+use crate::session::{Outbox, Room, Terms, Ticket};
 
 /// What a publisher can do about a connected subscriber whose queue is full.
 #[derive(Clone, Copy)]
@@ -82,13 +82,20 @@ impl Router {
                 .observer
                 .observe(&Event::Published { client_id, message: &message.to_message(now) });
         }
-        for_each_outbox(route, &message, true, &self.cx, |outbox, terms| {
+        let mut offer = |outbox: &mut Outbox, terms: Terms| {
             if is_gone {
                 outbox.offer_unless_overrun(&mut incoming, terms, &self.cx, now);
             } else {
                 outbox.offer(&mut incoming, terms, &self.cx, now);
             }
-        });
+        };
+        for target in &route.sessions {
+            offer(&mut target.session.lock().outbox, target.terms(&message));
+        }
+        for group in &route.groups {
+            group.with_outbox(&message, true, &self.cx, &mut offer);
+        }
+        route.work += route.len();
         Ok(Published::Accepted)
     }
 
@@ -101,36 +108,30 @@ impl Router {
         route: &Route,
         now: Time,
     ) -> Result<Option<Ticket>, Refusal> {
-        let (mut ticket, mut refused) = (None, false);
-        for_each_outbox(route, message, false, &self.cx, |outbox, terms| {
-            if terms.qos == QoS::AtMostOnce {
-                return;
+        let (cx, size) = (&self.cx, message.size());
+        let room_in = |outbox: &mut Outbox, terms: Terms| match terms.qos {
+            QoS::AtMostOnce => Room::Yes,
+            _ => outbox.room_for(size, cx, now),
+        };
+        let mut ticket = None;
+        let mut hold_for = |room: Room| match (room, patience) {
+            (Room::Refuse, _) => Err(Refusal::QueueFull),
+            (Room::Wait, Patience::CanWait(waker)) => {
+                Ok(Some(ticket.get_or_insert_with(|| Ticket::new(waker)).hold()))
             }
-            match (outbox.room_for(message.size(), &self.cx, now), patience) {
-                (Room::Refuse, _) => refused = true,
-                (Room::Wait, Patience::CanWait(waker)) => {
-                    outbox
-                        .keep_waiting(ticket.get_or_insert_with(|| Ticket::new(waker)).hold(), now);
-                }
-                _ => {}
+            _ => Ok(None),
+        };
+        for target in &route.sessions {
+            let outbox = &mut target.session.lock().outbox;
+            if let Some(hold) = hold_for(room_in(outbox, target.terms(message)))? {
+                outbox.keep_waiting(hold, now);
             }
-        });
-        if refused { Err(Refusal::QueueFull) } else { Ok(ticket) }
-    }
-}
-
-#[inline]
-fn for_each_outbox(
-    route: &Route,
-    message: &MessageRef<'_>,
-    take_turns: bool,
-    cx: &Context,
-    mut visit: impl FnMut(&mut Outbox, Terms),
-) {
-    for target in &route.sessions {
-        visit(&mut target.session.lock().outbox, target.terms(message));
-    }
-    for group in &route.groups {
-        group.with_outbox(message, take_turns, cx, &mut visit);
+        }
+        for group in &route.groups {
+            if let Some(hold) = hold_for(group.with_outbox(message, false, cx, room_in))? {
+                group.keep_waiting(hold, size, cx, now);
+            }
+        }
+        Ok(ticket)
     }
 }

@@ -39,6 +39,8 @@ pub(crate) struct Route {
     table_version: u64,
     pub(super) sessions: Vec<Target>,
     pub(super) groups: Vec<Arc<Group>>,
+    /// Trie nodes, subscriptions and deliveries since it was last taken.
+    pub(super) work: usize,
 }
 
 impl Route {
@@ -47,6 +49,10 @@ impl Route {
         self.topic.clear();
         self.sessions.clear();
         self.groups.clear();
+    }
+
+    pub(crate) fn take_work(&mut self) -> usize {
+        std::mem::take(&mut self.work)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -83,7 +89,8 @@ impl Router {
         let mut filters = 0;
         let table = self.table.read();
         route.table_version = self.table_version.load(Ordering::SeqCst);
-        table.trie.visit(topic, &mut |found| {
+        let nodes = table.trie.visit(topic, &mut |found| {
+            route.work += found.sessions.len();
             filters += usize::from(!found.sessions.is_empty());
             route.groups.extend(found.groups.values().cloned());
             for subscriber in found.sessions.values() {
@@ -99,6 +106,7 @@ impl Router {
             }
         });
         drop(table);
+        route.work += nodes;
         if filters > 1 {
             route.merge_overlaps();
         }

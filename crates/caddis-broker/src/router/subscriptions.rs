@@ -125,7 +125,7 @@ impl Router {
             Err(Refusal::TooManySubscriptions(limits.max_subscriptions))
         } else if state.outbox.pending_replays() > limits.max_subscriptions.max(1024) {
             Err(Refusal::TooManyReplays)
-        } else if state.charge.bytes() + cost(filter) > self.cx.budget.free() {
+        } else if state.charge.bytes() + cost(filter) > self.cx.budget.free_with_reserve() {
             Err(Refusal::MemoryBudget)
         } else {
             Ok(is_new)

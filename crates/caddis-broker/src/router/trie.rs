@@ -62,31 +62,26 @@ impl<V: Vacancy> Trie<V> {
             && self.multi_level.is_none()
     }
 
-    /// Visits the value of each filter that matches the topic `name`, once.
-    pub(super) fn visit(&self, name: &str, visitor: &mut impl FnMut(&V)) {
+    /// Visits the value of each filter that matches the topic `name`, once, and counts the nodes walked.
+    pub(super) fn visit(&self, name: &str, visitor: &mut impl FnMut(&V)) -> usize {
         if !name.starts_with('$') {
             return self.visit_from(Some(name), visitor);
         }
         // MQTT-4.7.2-1
         let (level, rest) = split_level(name);
-        if let Some(child) = self.literals.get(level) {
-            child.visit_from(rest, visitor);
-        }
+        self.literals.get(level).map_or(0, |child| child.visit_from(rest, visitor))
     }
 
-    fn visit_from(&self, path: Option<&str>, visitor: &mut impl FnMut(&V)) {
+    fn visit_from(&self, path: Option<&str>, visitor: &mut impl FnMut(&V)) -> usize {
         if let Some(child) = &self.multi_level {
             visitor(&child.value);
         }
         let Some((level, rest)) = path.map(split_level) else {
-            return visitor(&self.value);
+            visitor(&self.value);
+            return 1;
         };
-        if let Some(child) = self.literals.get(level) {
-            child.visit_from(rest, visitor);
-        }
-        if let Some(child) = &self.single_level {
-            child.visit_from(rest, visitor);
-        }
+        let children = self.literals.get(level).into_iter().chain(&self.single_level);
+        1 + children.map(|child| child.visit_from(rest, visitor)).sum::<usize>()
     }
 }
 

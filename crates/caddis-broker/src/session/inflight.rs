@@ -24,6 +24,8 @@ pub(super) enum Acked {
     OutOfOrder,
     /// PUBREL is due.
     Received,
+    /// PUBREL is due once more, and nothing has moved.
+    ReceivedAgain,
     Finished(Flight),
 }
 
@@ -69,7 +71,7 @@ impl Inflight {
         };
         let qos = entry.get().delivery.as_ref().map(|delivery| delivery.terms.qos);
         match (kind, qos) {
-            (PacketType::PubRec, None) => Acked::Received,
+            (PacketType::PubRec, None) => Acked::ReceivedAgain,
             (PacketType::PubRec, Some(QoS::ExactlyOnce)) if !failed => {
                 let flight = entry.get_mut();
                 self.bytes -= flight.delivery.take().map_or(0, |delivery| delivery.size());
@@ -129,7 +131,9 @@ impl Inflight {
         flights.into_iter().filter_map(|flight| flight.delivery).collect()
     }
 
-    pub(super) fn trim(&mut self) {
+    /// Gives the bytes that the slots still take.
+    pub(super) fn trim(&mut self) -> usize {
         shrink(&mut self.flights, 0);
+        self.flights.capacity() * size_of::<(u16, Flight)>()
     }
 }

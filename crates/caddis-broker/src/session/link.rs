@@ -110,11 +110,17 @@ impl Link {
         }
 
         let buffer = self.output.buffer();
-        head.put(version, buffer);
-        if message.payload.len() < SPLICE_FROM {
+        let has_properties = version == Version::V5;
+        if message.payload.len() + if has_properties { message.properties.len() } else { 0 }
+            < SPLICE_FROM
+        {
+            head.put(version, buffer);
             buffer.extend_from_slice(message.payload);
         } else {
-            self.output.splice_payload(incoming.stored(budget));
+            // The subscriber's own properties go first, so that the shared ones run on into the payload.
+            head.properties.swap(0, 1);
+            head.put_up_to_second_run(version, buffer);
+            self.output.splice(incoming.stored(budget), has_properties);
         }
         self.output.has_messages = true;
         Ok(())

@@ -23,7 +23,7 @@ pub(crate) use link::{Link, LinkLimits};
 pub(crate) use outbox::{Outbox, Room};
 pub(crate) use output::Output;
 pub(crate) use replay::{Cursor, Replay, RetainedSource, Step};
-pub(crate) use ticket::{Hold, Ticket};
+pub(crate) use ticket::{Hold, Ticket, Waiters};
 
 /// What every session of one broker works within.
 pub(crate) struct Context {
@@ -70,11 +70,13 @@ impl Will {
 pub(crate) struct State {
     pub(crate) ownership: Ownership,
     /// New connections that wait for the owner to let go.
-    pub(crate) contenders: Vec<Hold>,
+    pub(crate) contenders: Waiters,
     /// Each filter, with its group if it is shared.
     pub(crate) subscriptions: HashMap<Box<str>, Option<GroupId>>,
     /// For the session itself and its subscriptions.
     pub(crate) charge: Charge,
+    /// For the packet ids that it keeps, as of the last trim. That is enough to count offline sessions.
+    ids_charge: Charge,
     /// The ids of QoS 2 publishes that await their PUBREL, and whether each came on this connection.
     pub(crate) unreleased: HashMap<u16, bool>,
     /// A will that waits for its delay, and when that ends.
@@ -90,9 +92,10 @@ impl Session {
     pub(crate) fn new(key: u64, client_id: Arc<str>, budget: &Budget) -> Self {
         let state = State {
             ownership: Ownership::Owned,
-            contenders: Vec::new(),
+            contenders: Waiters::default(),
             subscriptions: HashMap::default(),
             charge: budget.charge(size_of::<Self>() + client_id.len()),
+            ids_charge: budget.charge(0),
             unreleased: HashMap::default(),
             pending_will: None,
             expires_at: None,
@@ -127,13 +130,15 @@ impl State {
 
     pub(crate) fn let_go(&mut self, ownership: Ownership) {
         self.ownership = ownership;
-        self.contenders = Vec::new();
+        self.contenders.release();
     }
 
     /// Gives back the memory of a past burst.
     pub(crate) fn trim(&mut self) {
         shrink(&mut self.unreleased, 0);
-        self.outbox.trim();
+        let inflight_slots = self.outbox.trim();
+        self.ids_charge
+            .set(inflight_slots + self.unreleased.capacity() * (1 + size_of::<(u16, bool)>()));
     }
 }
 

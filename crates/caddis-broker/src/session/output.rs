@@ -5,7 +5,7 @@ use std::io::IoSlice;
 
 use crate::message::Stored;
 
-/// A payload of this size goes out from where it is stored, by vectored write.
+/// A payload and properties of this size go out from where they are stored, by vectored write.
 pub(super) const SPLICE_FROM: usize = 8 * 1024;
 /// Past these sizes, messages wait in the queue.
 const MAX_COPIED: usize = 64 * 1024;
@@ -26,8 +26,8 @@ thread_local!(static POOL: RefCell<Pool> = RefCell::default());
 #[derive(Default)]
 pub(crate) struct Output {
     copied: Vec<u8>,
-    /// Large payloads, each with its place in `copied`.
-    splices: Vec<(usize, Stored)>,
+    /// The ends of large messages, each with its place in `copied` and whether it has properties.
+    splices: Vec<(usize, Stored, bool)>,
     spliced_len: usize,
     /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
     pub(crate) has_messages: bool,
@@ -59,9 +59,9 @@ impl Output {
         &mut self.copied
     }
 
-    pub(super) fn splice_payload(&mut self, message: Stored) {
-        self.spliced_len += message.payload().len();
-        self.splices.push((self.copied.len(), message));
+    pub(super) fn splice(&mut self, message: Stored, with_properties: bool) {
+        self.spliced_len += message.tail(with_properties).len();
+        self.splices.push((self.copied.len(), message, with_properties));
     }
 
     /// All of it from `written` on, unless a payload is spliced in.
@@ -72,10 +72,13 @@ impl Output {
     /// The pieces from `written` on, in order.
     pub(crate) fn slices(&self, mut written: usize) -> impl Iterator<Item = IoSlice<'_>> {
         let mut start = 0;
-        let spliced = self.splices.iter().flat_map(move |(place, message)| {
-            [&self.copied[std::mem::replace(&mut start, *place)..*place], message.payload()]
+        let spliced = self.splices.iter().flat_map(move |(place, message, with_properties)| {
+            [
+                &self.copied[std::mem::replace(&mut start, *place)..*place],
+                message.tail(*with_properties),
+            ]
         });
-        let tail = &self.copied[self.splices.last().map_or(0, |(place, _)| *place)..];
+        let tail = &self.copied[self.splices.last().map_or(0, |(place, ..)| *place)..];
         spliced.chain([tail]).filter_map(move |piece| {
             let skipped = written.min(piece.len());
             written -= skipped;

@@ -103,6 +103,10 @@ fn bind(address: SocketAddr, only_v6: bool) -> io::Result<Socket> {
     }
     // A restart must not wait for old connections. On Windows the option would share the port.
     socket.set_reuse_address(cfg!(unix))?;
+    // Connections inherit this. Without it the kernel takes megabytes for a slow client, and then
+    // nothing for so long that the client looks stalled.
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let _ = socket.set_tcp_notsent_lowat(128 * 1024);
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
     Ok(socket)

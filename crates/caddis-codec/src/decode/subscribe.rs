@@ -30,6 +30,19 @@ impl<T: Trace> Reader<'_, T> {
         Ok(Unsubscribe { packet_id, filters, properties })
     }
 
+    pub(crate) fn count_filters(&mut self, packet_type: PacketType) -> usize {
+        if self.two_bytes("Packet Identifier").is_err()
+            || self.properties(Place::Packet(packet_type), |_, _| {}).is_err()
+        {
+            return 0;
+        }
+        let has_options = packet_type == PacketType::Subscribe;
+        let mut skip_one = || {
+            self.binary(FILTER_FIELD).is_ok() && (!has_options || self.byte(FILTER_FIELD).is_ok())
+        };
+        (0..).take_while(|_| skip_one()).count()
+    }
+
     pub(super) fn suback(&mut self, packet_type: PacketType) -> Result<SubAck, Error> {
         let packet_id = self.packet_id(rule::SUBACK_PACKET_ID)?;
         let properties = self.owned_properties(Place::Packet(packet_type))?;

@@ -41,6 +41,11 @@ impl<'a> Frame<'a> {
         self.reader(version, None).packet(self.header)
     }
 
+    /// How many filters a SUBSCRIBE or UNSUBSCRIBE has, as far as it is well framed.
+    pub fn filter_count(self, version: Version) -> usize {
+        self.reader(version, None).count_filters(self.header.packet_type)
+    }
+
     /// Decodes a PUBLISH in place.
     #[inline]
     pub fn publish(self, version: Version) -> Result<PublishRef<'a>, Error> {

@@ -33,6 +33,15 @@ impl PublishHead<'_> {
     /// Appends the packet up to its payload.
     #[inline]
     pub fn put(&self, version: Version, out: &mut Vec<u8>) {
+        self.put_up_to_second_run(version, out);
+        if version == Version::V5 {
+            out.extend_from_slice(self.properties[1]);
+        }
+    }
+
+    /// The same, for a caller that appends the second run of properties itself.
+    #[inline]
+    pub fn put_up_to_second_run(&self, version: Version, out: &mut Vec<u8>) {
         out.push(self.first_byte());
         put_varint(self.remaining_length(version), out);
         out.extend_from_slice(&(self.topic.len() as u16).to_be_bytes());
@@ -42,9 +51,7 @@ impl PublishHead<'_> {
         }
         if version == Version::V5 {
             put_varint(self.properties_len(), out);
-            for run in self.properties {
-                out.extend_from_slice(run);
-            }
+            out.extend_from_slice(self.properties[0]);
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod authentication;
 mod connecting;
+mod costs;
 mod delivery;
 mod flow;
 mod guarantees;

@@ -72,11 +72,12 @@ fn paused_publisher_is_answered_its_pings_and_its_disconnect_still_spares_the_wi
         (world.subscriber("s", "t", Q1), world.subscriber("watcher", "status", Q0));
     let publisher = world.connect_with(with_will(connect("p", []), []));
     fill(&publisher, "t");
+    publisher.start_publish(kilobyte("t", 99, Q1));
     publisher.send_all([Packet::PingReq, disconnect(ReasonCode::SUCCESS, [])]);
     assert_eq!(publisher.next(), Packet::PingResp);
     world.connect("p");
     watcher.expect_nothing();
-    assert_eq!(world.drops(), drops("p", DropCause::NeverAccepted, 1));
+    assert_eq!(world.drops(), drops("p", DropCause::NeverAccepted, 2));
 }
 
 #[test]
@@ -198,38 +199,6 @@ fn wills_may_overfill_a_queue_but_not_without_bound() {
 }
 
 #[test]
-fn budget_bounds_all_queues_together_and_a_hog_does_not_push_out_a_small_one() {
-    let world = World::with("[limits]\nmemory_budget = \"200KiB\"");
-    let publisher = world.connect("p");
-    park(&world, "small", "small", Q1);
-    for hog in ["a", "b", "c", "d"] {
-        park(&world, hog, hog, Q1);
-    }
-    for number in 0..500 {
-        ["a", "b", "c", "d"]
-            .into_iter()
-            .for_each(|hog| publisher.publish(kilobyte(hog, number, Q1)));
-        assert!(world.router().cx.budget.used() <= 200 * 1024);
-    }
-    (0..5).for_each(|number| publisher.publish(kilobyte("small", number, Q1)));
-    assert!(
-        world
-            .drops()
-            .iter()
-            .all(|(client_id, cause)| client_id != "small" && *cause == DropCause::MemoryBudget)
-    );
-    assert_eq!(world.connect_with(resume("small", 60, [])).payloads(), numbers(0..5));
-}
-
-#[test]
-fn message_for_many_sessions_is_charged_once() {
-    let world = World::new();
-    (0..100).for_each(|number| park(&world, &number.to_string(), "t", Q1));
-    world.connect("p").publish(message("t", "x".repeat(1 << 20), Q1));
-    assert!(world.router().cx.budget.used() < 2 << 20);
-}
-
-#[test]
 fn takeover_of_a_full_session_keeps_its_publishers_waiting() {
     let world = small_queues("wait");
     let old = world.connect_with(resume("s", 60, []));
@@ -237,4 +206,42 @@ fn takeover_of_a_full_session_keeps_its_publishers_waiting() {
     let publisher = world.connect("p");
     (0..50).for_each(|number| publisher.start_publish(kilobyte("t", number, Q1)));
     assert_eq!(world.connect_with(resume("s", 60, [])).payloads(), numbers(0..50));
+}
+
+#[test]
+fn repeated_pubrec_is_not_progress() {
+    let world = small_queues("wait");
+    let (subscriber, publisher) = (world.subscriber("s", "t", Q2), world.connect("p"));
+    publisher.publish(message("t", "first", Q2));
+    let received = Packet::PubRec(Ack::new(subscriber.message().packet_id));
+    subscriber.send(received.clone());
+    fill(&publisher, "t");
+    world.pass_seconds(9);
+    subscriber.send(received);
+    world.pass_seconds(1);
+    assert!(subscriber.is_closed());
+}
+
+#[test]
+fn subscriber_is_not_stalled_once_its_publisher_has_left() {
+    let world = small_queues("wait");
+    let (subscriber, publisher) = (world.subscriber("s", "t", Q1), world.connect("p"));
+    fill(&publisher, "t");
+    publisher.vanish();
+    world.pass_seconds(100);
+    assert!(!subscriber.is_closed());
+}
+
+#[test]
+fn publisher_to_a_full_group_goes_on_when_any_member_joins_or_has_room() {
+    let world = small_queues("wait");
+    let (_stuck, publisher) = (world.subscriber("stuck", "$share/g/t", Q1), world.connect("p"));
+    fill(&publisher, "t");
+    let newcomer = world.subscriber("newcomer", "$share/g/t", Q1);
+    assert!(publisher.take_answer().is_some());
+    for _ in 0..3 {
+        fill(&publisher, "t");
+        newcomer.messages();
+        assert!(publisher.take_answer().is_some());
+    }
 }

@@ -155,3 +155,11 @@ fn nothing_is_left_when_every_session_has_gone() {
     assert!(world.router().is_vacant());
     assert_eq!(world.router().cx.budget.used(), 0);
 }
+
+#[test]
+fn will_that_still_waits_at_shutdown_is_reported() {
+    let world = World::new();
+    world.connect_with(with_will(resume("a", 60, []), [Property::WillDelayInterval(5)])).vanish();
+    world.router().wipe(DropCause::Shutdown, crate::message::Time::START);
+    assert_eq!(world.drops(), drops("a", DropCause::Shutdown, 1));
+}

@@ -81,6 +81,9 @@ impl Socket {
             waker.wake();
         }
         self.deadline = self.client.tick(true, now);
+        if stop == Stop::Paused && self.client.is_closed() {
+            self.client.abandon(&std::mem::take(&mut self.input));
+        }
         while self.is_reading {
             let output = self.client.take_output(now);
             if output.is_empty() {
@@ -272,6 +275,10 @@ impl Device {
         self.socket.borrow_mut().is_reading = is_reading;
         self.socket.borrow().woken.0.store(true, Ordering::Relaxed);
         self.world.settle();
+    }
+
+    pub(super) fn with_client<R>(&self, look: impl FnOnce(&mut Client) -> R) -> R {
+        look(&mut self.socket.borrow_mut().client)
     }
 
     pub(super) fn is_closed(&self) -> bool {

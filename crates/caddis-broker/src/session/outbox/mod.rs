@@ -9,13 +9,10 @@ use caddis_codec::QoS;
 
 use super::inflight::Inflight;
 use super::queue::Queue;
-use super::{Context, Delivery, Hold, Link, Replay, Terms};
+use super::{Context, Delivery, Hold, Link, Replay, Terms, Waiters};
 use crate::config::WhenFull;
 use crate::events::DropCause;
 use crate::message::{Budget, Incoming, Time};
-
-/// Waiting publishers are let go once there is this much room, or a quarter of the queue.
-const RESUME_ROOM: usize = 64 * 1024;
 
 /// Whether a QoS 1 or 2 message may be offered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +32,7 @@ pub(crate) struct Outbox {
     link: Option<Box<Link>>,
     presence: Presence,
     /// Publishers that wait for room.
-    waiters: Vec<Hold>,
+    waiters: Waiters,
     /// When the client last took something, or when the wait began if that is later.
     progress_at: Time,
 }
@@ -57,7 +54,7 @@ impl Outbox {
             replays: VecDeque::new(),
             link: None,
             presence: Presence::Offline,
-            waiters: Vec::new(),
+            waiters: Waiters::default(),
             progress_at: Time::START,
         }
     }
@@ -81,7 +78,10 @@ impl Outbox {
 
     /// Keeps a publisher waiting until there is room, or the subscriber has gone.
     pub(crate) fn keep_waiting(&mut self, hold: Hold, now: Time) {
-        if self.waiters.is_empty() {
+        if !self.is_connected() {
+            return;
+        }
+        if !self.waiters.any() {
             self.progress_at = now;
             self.wake(); // The connection has a stall timer to set.
         }
@@ -95,7 +95,7 @@ impl Outbox {
     /// From here the rules for an offline subscriber apply, so waiting publishers go on.
     pub(crate) fn go_offline(&mut self) {
         self.presence = Presence::Offline;
-        self.waiters = Vec::new();
+        self.waiters.release();
     }
 
     /// For a will, which can neither wait nor be refused. It may take the queue to twice its limit.
@@ -180,7 +180,7 @@ impl Outbox {
     #[inline]
     fn is_full(&mut self, size: usize, cx: &Context, now: Time) -> bool {
         // Nothing overtakes a publisher that waits.
-        if !self.waiters.is_empty() {
+        if self.waiters.any() {
             return true;
         }
         if self.fits(size, cx) {
@@ -207,8 +207,8 @@ impl Outbox {
 
     /// Each publisher that is let go adds one message whatever the room, so that none starves.
     fn release_waiters(&mut self, cx: &Context) {
-        if !self.waiters.is_empty() && self.fits(RESUME_ROOM.min(allowance(cx) / 4), cx) {
-            self.waiters = Vec::new();
+        if self.waiters.any() && self.fits(0, cx) {
+            self.waiters.release();
         }
     }
 
@@ -241,9 +241,10 @@ impl Outbox {
         (self.inflight.drain(), self.take_unsent(|_| true))
     }
 
-    pub(super) fn trim(&mut self) {
+    /// Gives the bytes that the window's slots still take.
+    pub(super) fn trim(&mut self) -> usize {
         self.queue.fit(0);
-        self.inflight.trim();
+        self.inflight.trim()
     }
 }
 

@@ -200,6 +200,10 @@ impl Outbox {
                 }
                 return Ok(());
             }
+            Acked::ReceivedAgain => {
+                link.put_ack(PacketType::PubRel, id, ReasonCode::SUCCESS);
+                return Ok(());
+            }
             Acked::Received => link.put_ack(PacketType::PubRel, id, ReasonCode::SUCCESS),
             Acked::Finished(flight) => {
                 if let Some(delivery) = flight.delivery.filter(|_| reason.is_failure()) {
@@ -226,7 +230,7 @@ impl Outbox {
     }
 
     /// Since when the client has taken nothing, if publishers are waiting for it.
-    pub(crate) fn stalled_since(&self) -> Option<Time> {
-        (!self.waiters.is_empty()).then_some(self.progress_at)
+    pub(crate) fn stalled_since(&mut self) -> Option<Time> {
+        self.waiters.any().then_some(self.progress_at)
     }
 }
