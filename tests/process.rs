@@ -112,6 +112,17 @@ fn json_log_has_one_object_a_line_with_the_same_fields() {
 }
 
 #[test]
+fn broker_with_a_quiet_log_level_serves_without_routine_lines() {
+    for level in ["warn", "error", "off"] {
+        let broker = Broker::with(&[&format!("log.level = '{level}'")]);
+
+        broker.client(V5, "routine").disconnect();
+
+        assert_eq!(broker.stop(), "");
+    }
+}
+
+#[test]
 fn port_probe_leaves_no_log_line() {
     let broker = Broker::start();
     let probe = broker.open(V5);

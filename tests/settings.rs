@@ -172,7 +172,7 @@ fn listener_off_loopback_needs_a_decision_about_who_gets_in() {
 
         let complaint = exposed().run().failure(2);
 
-        assert_mentions(&complaint, &[url, "--allow-anonymous", "configure authentication"]);
+        assert_mentions(&complaint, &[url, "--allow-anonymous", "CADDIS_USERNAME"]);
         exposed().arg("--allow-anonymous").run().success();
         exposed().env("CADDIS_ALLOW_ANONYMOUS", "true").run().success();
     }

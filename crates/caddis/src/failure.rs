@@ -11,6 +11,8 @@ pub(crate) enum Failure {
     /// Wrong usage or settings.
     Usage(String),
     Other(String),
+    /// The command of `caddis test` could not be started. The status is the one a shell would give.
+    Command(u8, String),
 }
 
 impl Failure {
@@ -18,6 +20,7 @@ impl Failure {
         ExitCode::from(match self {
             Self::Usage(_) => 2,
             Self::Other(_) => 1,
+            Self::Command(status, _) => *status,
         })
     }
 }
@@ -39,7 +42,7 @@ impl From<StartError> for Failure {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Usage(words) | Self::Other(words)) = self;
+        let (Self::Usage(words) | Self::Other(words) | Self::Command(_, words)) = self;
         f.write_str(words)
     }
 }

@@ -2,22 +2,28 @@
 
 mod decode;
 mod failure;
+mod health;
 mod logging;
+mod manual;
 mod serve;
 mod settings;
+mod signals;
+mod test;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use failure::Failure;
 use settings::Settings;
 
 /// An MQTT 3.1, 3.1.1 and 5.0 broker
 ///
 /// With no arguments it listens on port 1883 of the loopback addresses and keeps its state in memory.
 #[derive(Parser)]
-#[command(version, args_conflicts_with_subcommands = true)]
+#[command(name = "caddis", version, args_conflicts_with_subcommands = true)]
 #[command(after_help = "A flag wins over a variable, and that over the file. \
     Any key of the file can be set as CADDIS_<TABLE>__<KEY>.")]
 struct Cli {
@@ -29,24 +35,51 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a throwaway broker for tests, with an HTTP API for waits, faults and the clock
+    ///
+    /// By default it takes free loopback ports, lets anyone in and stores nothing. Given a command, it runs that with MQTT_URL, MQTT_HOST, MQTT_PORT and CADDIS_ADMIN_URL set, and exits with its status.
+    Test(test::Arguments),
     /// Validate the settings, and print them as they would take effect
     Check(Settings),
     /// Explain MQTT packets field by field
     Decode(decode::Arguments),
+    /// Exit with status 0 if the broker that these settings describe answers
+    Health(Settings),
+    /// Print a script that completes this command in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    ManPages {
+        /// The directory
+        directory: PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    let outcome = match cli.command {
-        None => serve::run(&cli.settings),
-        Some(Command::Check(settings)) => serve::check(&settings),
-        Some(Command::Decode(arguments)) => decode::run(&arguments),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => {
+    let outcome = run(Cli::parse());
+    let can_write = logging::finish();
+    outcome.unwrap_or_else(|failure| {
+        if can_write {
             let _ = writeln!(std::io::stderr(), "caddis: {failure}");
-            failure.exit_code()
+        }
+        failure.exit_code()
+    })
+}
+
+fn run(cli: Cli) -> Result<ExitCode, Failure> {
+    match cli.command {
+        Some(Command::Test(arguments)) => return test::run(&arguments),
+        None => serve::run(&cli.settings)?,
+        Some(Command::Check(settings)) => serve::check(&settings)?,
+        Some(Command::Decode(arguments)) => decode::run(&arguments)?,
+        Some(Command::Health(settings)) => health::run(&settings)?,
+        Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
+        Some(Command::ManPages { directory }) => {
+            manual::write_man_pages(Cli::command(), &directory)?
         }
     }
+    Ok(ExitCode::SUCCESS)
 }

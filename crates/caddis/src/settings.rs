@@ -1,10 +1,11 @@
 //! Flags, variables and the file, merged in that order of precedence.
 
 use std::env;
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use caddis_broker::Config;
-use caddis_broker::config::Listener;
+use caddis_broker::config::{Listener, User};
 use clap::Args;
 
 use crate::failure::Failure;
@@ -17,25 +18,37 @@ pub(crate) struct Settings {
     /// Listen here and not where the file says, such as `mqtt://0.0.0.0:1883`. May be repeated [env: CADDIS_LISTEN]
     #[arg(long, value_name = "URL")]
     listen: Vec<Listener>,
+    /// Serve the HTTP API here, such as `127.0.0.1:8080` [env: CADDIS_ADMIN]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
     /// Let in clients that do not authenticate, on every listener [env: CADDIS_ALLOW_ANONYMOUS]
     #[arg(long)]
     allow_anonymous: bool,
 }
 
 impl Settings {
-    pub(crate) fn load(&self) -> Result<Config, Failure> {
-        let from_variable =
-            || env::var_os("CADDIS_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
-        let mut config = match self.config.clone().or_else(from_variable) {
-            Some(path) => Config::from_file(path)?,
-            None => Config::default(),
-        };
+    /// The settings on top of `defaults`, with the login that the environment gives.
+    pub(crate) fn load(&self, defaults: Config) -> Result<Config, Failure> {
+        let mut config = self.load_without_secrets(defaults)?;
+        config.users.extend(user_from_environment()?);
+        Ok(config)
+    }
+
+    pub(crate) fn load_without_secrets(&self, mut config: Config) -> Result<Config, Failure> {
+        if let Some(path) = self.config.clone().or_else(|| path_variable("CADDIS_CONFIG")) {
+            config.apply_file(path)?;
+        }
         config.apply_env(env::vars_os())?;
 
         if !self.listen.is_empty() {
             config.listeners.clone_from(&self.listen);
         } else if let Some(listeners) = variable("CADDIS_LISTEN", parse_listeners)? {
             config.listeners = listeners;
+        }
+        if let Some(address) =
+            self.admin.clone().or(variable("CADDIS_ADMIN", |text| Ok(text.to_owned()))?)
+        {
+            config.admin.listen = Some(address);
         }
         if self.allow_anonymous {
             config.auth.allow_anonymous = true;
@@ -44,6 +57,43 @@ impl Settings {
         }
         Ok(config)
     }
+}
+
+pub(crate) fn has_login() -> bool {
+    path_variable("CADDIS_USERNAME").is_some()
+}
+
+fn user_from_environment() -> Result<Option<User>, Failure> {
+    // Spaces may be part of a name or password, so these are not trimmed.
+    let text = |name: &str| {
+        let value = env::var_os(name).filter(|value| !value.is_empty()).map(OsString::into_string);
+        value.transpose().map_err(|_| Failure::Usage(format!("{name}: is not UTF-8")))
+    };
+    let problem = match (
+        text("CADDIS_USERNAME")?,
+        text("CADDIS_PASSWORD")?,
+        path_variable("CADDIS_PASSWORD_FILE"),
+    ) {
+        (None, None, None) => return Ok(None),
+        (Some(name), Some(password), None) => return Ok(Some(User::new(name, password))),
+        (Some(name), None, Some(path)) => match User::with_password_file(name, path) {
+            Ok(user) => return Ok(Some(user)),
+            Err(error) => format!("CADDIS_PASSWORD_FILE: {error}"),
+        },
+        (None, ..) => "a password is set, so CADDIS_USERNAME must be too".to_owned(),
+        (Some(_), None, None) => {
+            "CADDIS_USERNAME is set, so CADDIS_PASSWORD or CADDIS_PASSWORD_FILE must be too"
+                .to_owned()
+        }
+        (Some(_), Some(_), Some(_)) => {
+            "set CADDIS_PASSWORD or CADDIS_PASSWORD_FILE, not both".to_owned()
+        }
+    };
+    Err(Failure::Usage(problem))
+}
+
+fn path_variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
 /// An empty variable counts as unset, since that is how Compose passes one that has no value.

@@ -1,7 +1,12 @@
 //! The log, on standard error.
 
+mod queue;
+
 use caddis_broker::config::{Log, LogFormat, LogLevel};
 use tracing::level_filters::LevelFilter;
+
+use queue::Lines;
+pub(crate) use queue::finish;
 
 pub(crate) fn start(settings: &Log) {
     let level = match settings.level {
@@ -12,12 +17,9 @@ pub(crate) fn start(settings: &Log) {
         LogLevel::Debug => LevelFilter::DEBUG,
         LogLevel::Trace => LevelFilter::TRACE,
     };
-    let logger = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(level)
-        .with_target(false)
-        // It would report a closed standard error on standard error, and panic.
-        .log_internal_errors(false);
+    let logger =
+        tracing_subscriber::fmt().with_writer(|| Lines).with_max_level(level).with_target(false);
+    queue::start();
     match settings.format {
         LogFormat::Json => logger.json().flatten_event(true).init(),
         _ => logger.init(),

@@ -1,0 +1,89 @@
+//! `caddis health`: does the broker answer? It needs no credentials, and leaves no session behind.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use caddis_broker::Config;
+use caddis_broker::internal::HEALTH_PROBE;
+use caddis_codec::{Connect, Packet, PacketType, Properties, Property, Version, wire};
+
+use crate::failure::Failure;
+use crate::settings::Settings;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_ANSWER: u64 = 4096;
+
+pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
+    let config = settings.load_without_secrets(Config::default())?;
+    let (url, outcome) = match (&config.admin.listen, config.listeners.first()) {
+        (Some(address), _) => (format!("http://{address}/healthz"), ask_admin(address)),
+        (None, Some(listener)) => {
+            (listener.to_string(), ask_listener(listener.host(), listener.port()))
+        }
+        (None, None) => return Err(Failure::Usage("there is no listener to ask".to_owned())),
+    };
+    outcome.map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => {
+            Failure::Other(format!("{url} did not answer within {TIMEOUT:?}"))
+        }
+        _ => Failure::Other(format!("{url} is not healthy: {error}")),
+    })
+}
+
+/// The host by which this machine reaches a listener that is bound to `host`.
+pub(crate) fn reachable(host: &str) -> &str {
+    match host {
+        "*" | "0.0.0.0" | "localhost" => "127.0.0.1",
+        "::" => "::1",
+        _ => host,
+    }
+}
+
+fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    let address =
+        (reachable(host), port).to_socket_addrs()?.min().ok_or(io::ErrorKind::NotFound)?;
+    let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    Ok(stream)
+}
+
+/// Any CONNACK will do, and the method that this names makes it a refusal.
+fn ask_listener(host: &str, port: u16) -> io::Result<()> {
+    let mut probe = Connect::new(Version::V5, HEALTH_PROBE);
+    probe.properties = Properties::encode([Property::AuthenticationMethod(HEALTH_PROBE)])
+        .map_err(io::Error::other)?;
+    let mut request = Vec::new();
+    wire::put_packet(&Packet::Connect(Box::new(probe)), Version::V5, &mut request)
+        .map_err(io::Error::other)?;
+    let answer = exchange(host, port, &request)?;
+    let is_connack = answer.first().is_some_and(|first| *first == (PacketType::ConnAck as u8) << 4);
+    if is_connack { Ok(()) } else { Err(io::Error::other("it does not answer in MQTT")) }
+}
+
+fn ask_admin(address: &str) -> io::Result<()> {
+    let parts = address
+        .rsplit_once(':')
+        .and_then(|(host, port)| Some((host.trim_matches(['[', ']']), port.parse().ok()?)));
+    let (host, port) =
+        parts.ok_or_else(|| io::Error::other("the address must be a host and port"))?;
+    let answer = exchange(
+        host,
+        port,
+        b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
+    )?;
+    let answer = String::from_utf8_lossy(&answer);
+    if answer.starts_with("HTTP/1.1 200") {
+        return Ok(());
+    }
+    let body = answer.split_once("\r\n\r\n").map_or("", |(_, body)| body);
+    Err(io::Error::other(format!("it says {}", wire::Quoted(body))))
+}
+
+fn exchange(host: &str, port: u16, request: &[u8]) -> io::Result<Vec<u8>> {
+    let mut stream = connect(host, port)?;
+    stream.write_all(request)?;
+    let mut answer = Vec::new();
+    stream.take(MAX_ANSWER).read_to_end(&mut answer)?;
+    Ok(answer)
+}
