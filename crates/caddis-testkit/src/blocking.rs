@@ -59,7 +59,10 @@ impl TestBroker {
             .unwrap_or_else(|error| panic!("the test broker's runtime did not start: {error}"));
         let broker = runtime.block_on(builder.start())?;
         let (stop, stopped) = oneshot::channel();
-        let thread = thread::spawn(move || drop(runtime.block_on(stopped)));
+        let thread = thread::Builder::new()
+            .name("caddis-testkit".to_owned())
+            .spawn(move || drop(runtime.block_on(stopped)))
+            .unwrap_or_else(|error| panic!("the test broker's thread did not start: {error}"));
         Ok(Self { broker, _thread: RuntimeThread(Some((stop, thread))) })
     }
 

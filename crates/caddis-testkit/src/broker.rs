@@ -92,11 +92,17 @@ impl TestBroker {
     }
 
     /// The accepted messages whose topics match `filter`, oldest first. Wills are among them.
+    ///
+    /// # Panics
+    ///
+    /// If `filter` is not a valid topic filter, which would otherwise pass for "no messages".
+    #[track_caller]
     pub fn messages(&self, filter: &str) -> Vec<Published> {
-        self.stage
-            .rig
-            .recorder
-            .find(&Pattern::of(Kind::Message).topic(filter), Happening::published)
+        let pattern = Pattern::of(Kind::Message).topic(filter);
+        if let Err(error) = pattern.check() {
+            panic!("cannot list messages on {filter:?}: {error}");
+        }
+        self.stage.rig.recorder.find(&pattern, Happening::published)
     }
 
     /// Every packet to and from one client, over all its connections, oldest first.
@@ -178,6 +184,8 @@ impl TestBroker {
 
     /// Moves the clock that sessions, wills and messages expire by. When it returns, all that fell
     /// due has happened. Keepalive and the other timeouts of a connection go by real time.
+    ///
+    /// One call moves it by 158 years at most, which is more than any interval of MQTT.
     pub fn advance_clock(&self, span: Duration) {
         self.stage.advance_clock(span);
     }
@@ -214,6 +222,8 @@ impl TestBroker {
 
 impl Drop for TestBroker {
     fn drop(&mut self) {
+        // Or a client that reconnects at once could get in behind the cut.
+        self.stage.control.hold_clients();
         self.stage.rig.stop();
         self.stage.rig.cut_all("the test broker was dropped");
     }

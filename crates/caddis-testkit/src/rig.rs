@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 
 use crate::fault::Faults;
 use crate::record::Recorder;
-use crate::tap::{Line, Tap};
+use crate::tap::{Ending, Line, Tap};
 use crate::{Fault, FaultError, FaultHandle};
 
 pub(crate) struct Rig {
@@ -26,6 +26,8 @@ pub(crate) struct Rig {
     lines: Mutex<BTreeMap<(SocketAddr, u64), Arc<Line>>>,
     line_closed: Notify,
     last_line: AtomicU64,
+    /// The lines up to this number are cut in one step, so that none hears the will of another.
+    last_doomed: AtomicU64,
 }
 
 impl Rig {
@@ -38,6 +40,7 @@ impl Rig {
             lines: Mutex::default(),
             line_closed: Notify::new(),
             last_line: AtomicU64::new(0),
+            last_doomed: AtomicU64::new(0),
         }
     }
 
@@ -52,8 +55,17 @@ impl Rig {
         self.faults.remove(id)
     }
 
+    /// Cuts every connection at once, with whatever is on its way.
     pub(crate) fn cut_all(&self, why: &str) {
-        self.lines().iter().for_each(|line| line.doom(why));
+        let lines = self.lines();
+        lines.iter().for_each(|line| line.end(Ending { reason: None, words: why.to_owned() }));
+        let last = lines.iter().map(|line| line.number).max().unwrap_or_default();
+        self.last_doomed.fetch_max(last, Ordering::SeqCst);
+        lines.iter().for_each(|line| line.wake());
+    }
+
+    pub(crate) fn is_doomed(&self, line: &Line) -> bool {
+        line.number <= self.last_doomed.load(Ordering::SeqCst)
     }
 
     pub(crate) async fn lines_closed(&self) {
@@ -100,6 +112,9 @@ impl Observer for Rig {
             && line.rename(client_id)
         {
             self.recorder.rename_connection(line.number, client_id);
+        }
+        if let (Event::Closed { .. }, Some(line)) = (event, &line) {
+            line.dismiss();
         }
         self.recorder.observe(event, line.and_then(|line| line.ending()));
     }

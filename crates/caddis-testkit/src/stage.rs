@@ -8,6 +8,10 @@ use caddis_broker::internal::Control;
 
 use crate::rig::Rig;
 
+/// The longest interval that MQTT can express, and a little more. The broker's clock has an end,
+/// which a single `Duration::MAX` would reach.
+pub(crate) const LONGEST_ADVANCE: Duration = Duration::from_secs(5_000_000_000);
+
 /// What becomes of sessions and retained messages when the broker goes down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -25,6 +29,7 @@ pub(crate) struct Stage {
 
 impl Stage {
     pub(crate) fn advance_clock(&self, span: Duration) {
+        let span = span.min(LONGEST_ADVANCE);
         self.rig.recorder.note_advance(span);
         self.control.advance_clock(span);
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
+use crate::PacketRecord;
 use crate::record::{Happening, Kind, Pattern};
 use crate::rig::Rig;
 
@@ -47,6 +48,13 @@ impl<T> Wait<T> {
     /// Gives up after this long, in place of 10 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+}
+
+impl Wait<PacketRecord> {
+    /// Only a packet about a topic that matches `filter`, or the acknowledgement of one.
+    pub fn topic(self, filter: &str) -> Self {
+        Self { pattern: self.pattern.topic(filter), ..self }
     }
 }
 

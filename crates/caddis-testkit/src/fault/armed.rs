@@ -148,7 +148,7 @@ impl Faults {
 }
 
 impl Fault {
-    fn needs_no_packet(&self) -> bool {
+    pub(crate) fn needs_no_packet(&self) -> bool {
         self.packet_type.is_none() && self.direction.is_none() && self.topic.is_none()
     }
 }

@@ -10,10 +10,7 @@ use caddis_broker::internal::{ApiError, ErrorBody, JsonBody};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::stage::Stage;
-
-/// The longest interval that MQTT can express, and a little more.
-const LONGEST_ADVANCE_MS: u64 = 5_000_000_000_000;
+use crate::stage::{LONGEST_ADVANCE, Stage};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -105,12 +102,13 @@ pub(super) async fn advance_clock(
     State(stage): State<Stage>,
     JsonBody(request): JsonBody<ClockRequest>,
 ) -> Result<Json<Clock>, ApiError> {
-    if request.advance_ms > LONGEST_ADVANCE_MS {
+    let span = Duration::from_millis(request.advance_ms);
+    if span > LONGEST_ADVANCE {
         return Err(ApiError::field(
             "advance_ms",
-            format_args!("may be at most {LONGEST_ADVANCE_MS}"),
+            format_args!("may be at most {}", LONGEST_ADVANCE.as_millis()),
         ));
     }
-    stage.advance_clock(Duration::from_millis(request.advance_ms));
+    stage.advance_clock(span);
     Ok(read_clock(State(stage)).await)
 }

@@ -79,7 +79,7 @@ impl Recorder {
                 Happening::Disconnected(disconnection(client_id, cause, ending))
             }
             Event::Released => return self.change(|log| log.closing -= 1),
-            Event::Closed { cause: CloseCause::Silent, .. } => return,
+            Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe, .. } => return,
             Event::Closed { client_id, cause, .. } => {
                 return self.note(client_id, format!("did not get in: {cause}"));
             }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use caddis_broker::internal::HEALTH_PROBE;
 use caddis_codec::wire::{self, FixedHeader, Frame};
@@ -22,14 +23,22 @@ pub(super) struct Inspector {
     pub(super) rig: Arc<Rig>,
     pub(super) to_broker: Lane,
     pub(super) to_client: Lane,
-    /// Nothing more enters either lane.
-    pub(super) is_cut: bool,
+    /// Once it is set, nothing more enters either lane.
+    pub(super) cut: Option<Cut>,
     silence: Option<Arc<Armed>>,
     /// Known from the CONNECT on.
     version: Option<Version>,
     /// From the successful CONNACK to either side's DISCONNECT.
     is_accepted: bool,
     topics: Topics,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cut {
+    /// What is on its way to the client arrives first.
+    Orderly,
+    /// What the socket does not take at once is lost.
+    Abrupt,
 }
 
 /// The bytes are not a packet that the tap should hold, so they are the broker's to refuse.
@@ -42,7 +51,7 @@ impl Inspector {
             rig,
             to_broker: Lane::default(),
             to_client: Lane::default(),
-            is_cut: false,
+            cut: None,
             silence: None,
             version: None,
             is_accepted: false,
@@ -55,15 +64,18 @@ impl Inspector {
     }
 
     pub(super) fn take_orders(&mut self, waker: &Waker) {
-        if self.line.poll_doomed(waker) {
+        self.line.wake_with(waker);
+        if self.rig.is_doomed(&self.line) {
             (self.to_broker, self.to_client, self.silence) = Default::default();
-            self.is_cut = true;
+            self.cut = Some(Cut::Abrupt);
         }
         self.fire_without_packet();
     }
 
     fn fire_without_packet(&mut self) {
-        if self.is_cut || !self.is_accepted {
+        // In a silence the client cannot know that the broker has closed the connection.
+        let is_over = self.line.is_dismissed() && self.silence().is_none();
+        if self.cut.is_some() || !self.is_accepted || is_over {
             return;
         }
         let client_id = self.line.client_id();
@@ -79,10 +91,12 @@ impl Inspector {
     }
 
     pub(super) fn feed(&mut self, direction: Direction, fresh: &[u8]) {
+        // A fault that was injected before these bytes were sent must come before them.
+        self.fire_without_packet();
         let mut input = std::mem::take(&mut self.lane(direction).partial);
         input.extend_from_slice(fresh);
         let mut used = 0;
-        while !self.is_cut && !self.lane(direction).is_unframed {
+        while self.cut.is_none() && !self.lane(direction).is_unframed {
             match self.decode(direction, &input[used..]) {
                 Ok(None) => break,
                 Ok(Some((packet, length))) => {
@@ -92,7 +106,7 @@ impl Inspector {
                 Err(NotForTheTap) => self.lane(direction).is_unframed = true,
             }
         }
-        if self.is_cut || used == input.len() {
+        if self.cut.is_some() || used == input.len() {
             return;
         }
         input.drain(..used);
@@ -155,10 +169,12 @@ impl Inspector {
 
         match action {
             None | Some(Action::CutAfter | Action::Duplicate | Action::Refuse(_)) => {
-                self.lane(direction).push(bytes, None)
+                self.pass(direction, &packet, bytes, None)
             }
-            Some(Action::Delay(delay)) => self.lane(direction).push(bytes, Some(delay)),
-            Some(Action::Drop | Action::Cut | Action::Silence | Action::Disconnect(_)) => {}
+            Some(Action::Delay(delay)) => self.pass(direction, &packet, bytes, Some(delay)),
+            Some(Action::Drop | Action::Cut | Action::Silence | Action::Disconnect(_)) => {
+                self.topics.note_loss(direction, &packet)
+            }
         }
         let was_accepted = self.is_accepted;
         match &packet {
@@ -187,6 +203,22 @@ impl Inspector {
         }
     }
 
+    fn pass(
+        &mut self,
+        direction: Direction,
+        packet: &Packet,
+        bytes: &[u8],
+        delay: Option<Duration>,
+    ) {
+        let mended = self.topics.mend(direction, packet).and_then(|packet| self.encode(&packet));
+        self.lane(direction).push(mended.as_deref().unwrap_or(bytes), delay);
+    }
+
+    fn encode(&self, packet: &Packet) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        wire::put_packet(packet, self.version?, &mut bytes).ok().map(|()| bytes)
+    }
+
     /// Does what a fault does to the connection as a whole.
     fn disrupt(&mut self, armed: Arc<Armed>) {
         let ending = match armed.fault.action {
@@ -198,7 +230,12 @@ impl Inspector {
             Action::Refuse(_) | Action::Drop | Action::Delay(_) | Action::Duplicate => return,
         };
         self.line.end(ending);
-        self.is_cut = true;
+        self.cut = Some(Cut::Orderly);
+        if armed.fault.action == Action::Cut && armed.fault.needs_no_packet() {
+            self.to_broker.lose_held();
+            self.to_client.lose_held();
+            self.cut = Some(Cut::Abrupt);
+        }
     }
 
     fn say_goodbye(&mut self, reason: ReasonCode) -> Ending {
@@ -217,8 +254,7 @@ impl Inspector {
 
     /// Sends the client a packet that the broker did not.
     fn forge(&mut self, packet: Packet, topics: Vec<String>) {
-        let mut bytes = Vec::new();
-        if wire::put_packet(&packet, self.version.unwrap_or(Version::V5), &mut bytes).is_ok() {
+        if let Some(bytes) = self.encode(&packet) {
             self.to_client.push(&bytes, None);
             self.record(
                 Direction::ToClient,

@@ -39,6 +39,27 @@ impl Lane {
         self.push(&partial, None);
     }
 
+    pub(super) fn lose_all(&mut self) {
+        self.lose_from(0);
+    }
+
+    /// Loses the first packet that is held back, and those behind it.
+    pub(super) fn lose_held(&mut self) {
+        if let Some(first) = self.queue.iter().position(|(due, _)| due.is_some()) {
+            self.lose_from(first);
+        }
+    }
+
+    fn lose_from(&mut self, first: usize) {
+        self.queued -= self.queue.drain(first..).map(|(_, run)| run.len()).sum::<usize>();
+        self.timer = None;
+    }
+
+    /// When the last of what is held back is due.
+    pub(super) fn held_until(&self) -> Option<Instant> {
+        self.queue.iter().filter_map(|(due, _)| *due).max()
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.queued >= MAX_QUEUED
     }

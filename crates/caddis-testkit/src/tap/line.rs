@@ -24,7 +24,8 @@ struct State {
     client_id: Arc<str>,
     waker: Waker,
     ending: Option<Ending>,
-    is_doomed: bool,
+    /// The broker is done with it, though the socket may still be open.
+    is_dismissed: bool,
 }
 
 impl Line {
@@ -33,7 +34,7 @@ impl Line {
             client_id: "".into(),
             waker: Waker::noop().clone(),
             ending: None,
-            is_doomed: false,
+            is_dismissed: false,
         };
         Self { number, peer, state: Mutex::new(state) }
     }
@@ -51,7 +52,7 @@ impl Line {
         self.state.lock().ending.clone()
     }
 
-    pub(super) fn end(&self, ending: Ending) {
+    pub(crate) fn end(&self, ending: Ending) {
         self.state.lock().ending.get_or_insert(ending);
     }
 
@@ -60,16 +61,15 @@ impl Line {
         waker.wake();
     }
 
-    /// Has the connection cut at once, with whatever is on its way.
-    pub(crate) fn doom(&self, why: &str) {
-        self.end(Ending { reason: None, words: why.to_owned() });
-        self.state.lock().is_doomed = true;
-        self.wake();
+    pub(super) fn wake_with(&self, waker: &Waker) {
+        self.state.lock().waker.clone_from(waker);
     }
 
-    pub(super) fn poll_doomed(&self, waker: &Waker) -> bool {
-        let mut state = self.state.lock();
-        state.waker.clone_from(waker);
-        state.is_doomed
+    pub(crate) fn dismiss(&self) {
+        self.state.lock().is_dismissed = true;
+    }
+
+    pub(super) fn is_dismissed(&self) -> bool {
+        self.state.lock().is_dismissed
     }
 }

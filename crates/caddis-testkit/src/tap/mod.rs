@@ -1,10 +1,12 @@
 //! A stream between the socket and the broker, which sees whole packets and can tamper with them.
 //!
-//! It has no task of its own: the connection's task drives it by reading, writing and flushing.
+//! The connection's task drives it by reading, writing and flushing. Only a tap that outlives the
+//! broker's side of the connection gets a task of its own.
 
 mod inspect;
 mod lane;
 mod line;
+mod remains;
 mod topics;
 
 use std::io;
@@ -14,38 +16,53 @@ use std::task::{Context, Poll, ready};
 
 use caddis_broker::internal::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::runtime::Handle;
 
 use crate::Direction;
 use crate::rig::Rig;
-use inspect::Inspector;
+use inspect::{Cut, Inspector};
 pub(crate) use line::{Ending, Line};
 
 const READ_SIZE: usize = 16 * 1024;
 
 pub(crate) struct Tap {
-    /// Gone once the connection has been cut.
+    /// Gone after an abrupt cut.
     socket: Option<Box<dyn Stream>>,
     inspector: Inspector,
     /// How the client's side ended, which the broker hears after what came before it.
     input_end: Option<io::Result<()>>,
+    has_announced_cut: bool,
+    has_own_task: bool,
 }
 
 impl Tap {
     pub(crate) fn new(socket: Box<dyn Stream>, line: Arc<Line>, rig: Arc<Rig>) -> Self {
-        Self { socket: Some(socket), inspector: Inspector::new(line, rig), input_end: None }
+        Self {
+            socket: Some(socket),
+            inspector: Inspector::new(line, rig),
+            input_end: None,
+            has_announced_cut: false,
+            has_own_task: false,
+        }
     }
 
     /// Carries out what the test has asked for since the last call, and writes what is due.
-    /// Ready when nothing is left for the client.
+    /// Ready when nothing is left for the client, or the connection has been cut.
     fn drive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.inspector.take_orders(cx.waker());
         let written = self.poll_write_due(cx);
-        if written.is_ready() && self.inspector.is_cut && self.socket.take().is_some() {
+        match (self.inspector.cut, &mut self.socket) {
+            (None, _) => return written,
+            (Some(Cut::Abrupt), socket) => *socket = None,
+            (Some(Cut::Orderly), Some(socket)) if written.is_ready() => {
+                let _ = Pin::new(socket).poll_shutdown(cx);
+            }
+            (Some(Cut::Orderly), _) => {}
+        }
+        if !std::mem::replace(&mut self.has_announced_cut, true) {
             // The broker learns of a cut by reading.
             cx.waker().wake_by_ref();
         }
-        written
+        Poll::Ready(Ok(()))
     }
 
     fn poll_write_due(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -100,7 +117,7 @@ impl AsyncRead for Tap {
                 return Poll::Ready(Ok(()));
             }
             let is_full = lane.is_full();
-            if is_drained && self.socket.is_none() {
+            if is_drained && self.inspector.cut.is_some() {
                 let words =
                     self.inspector.line.ending().map(|ending| ending.words).unwrap_or_default();
                 return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionAborted, words)));
@@ -108,7 +125,7 @@ impl AsyncRead for Tap {
             if is_drained && self.input_end.is_some() {
                 return Poll::Ready(self.input_end.replace(Ok(())).unwrap_or(Ok(())));
             }
-            if is_full || self.inspector.is_cut || self.input_end.is_some() {
+            if is_full || self.inspector.cut.is_some() || self.input_end.is_some() {
                 return Poll::Pending;
             }
             ready!(self.poll_read_socket(cx));
@@ -135,28 +152,10 @@ impl AsyncWrite for Tap {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.drive(cx))?;
-        let is_silent = self.inspector.silence().is_some();
-        match self.socket.as_mut().filter(|_| !is_silent) {
+        let is_heard = self.inspector.silence().is_none() && self.inspector.cut.is_none();
+        match self.socket.as_mut().filter(|_| is_heard) {
             Some(socket) => Pin::new(socket).poll_shutdown(cx),
             None => Poll::Ready(Ok(())),
         }
-    }
-}
-
-impl Drop for Tap {
-    fn drop(&mut self) {
-        // A silent network does not pass on the broker's close either.
-        if let (Some(silence), Some(mut socket), Ok(runtime)) =
-            (self.inspector.silence().cloned(), self.socket.take(), Handle::try_current())
-        {
-            runtime.spawn(async move {
-                let mut nowhere = tokio::io::sink();
-                tokio::select! {
-                    _ = tokio::io::copy(&mut socket, &mut nowhere) => {}
-                    () = silence.cleared() => {}
-                }
-            });
-        }
-        self.inspector.rig.forget_line(&self.inspector.line);
     }
 }

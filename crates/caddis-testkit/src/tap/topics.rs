@@ -1,8 +1,8 @@
 //! Which topics a packet is about, when it names them only by packet id or alias.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use caddis_codec::{Packet, Property, QoS};
+use caddis_codec::{Packet, Property, Publish, QoS};
 
 use crate::Direction;
 
@@ -20,10 +20,21 @@ enum Number {
 pub(super) struct Topics {
     known: HashMap<(bool, Number), Vec<String>>,
     bytes: usize,
+    /// Aliases whose topic was in a PUBLISH that a fault lost.
+    untold: HashSet<(bool, Number)>,
 }
 
 fn size(topics: &[String]) -> usize {
     topics.iter().map(|topic| topic.len() + 64).sum()
+}
+
+fn alias_of(direction: Direction, publish: &Publish) -> Option<(bool, Number)> {
+    publish.properties.iter().find_map(|property| match property {
+        Property::TopicAlias(alias) => {
+            Some((direction == Direction::ToBroker, Number::Alias(alias)))
+        }
+        _ => None,
+    })
 }
 
 impl Topics {
@@ -32,11 +43,7 @@ impl Topics {
         let id = Number::PacketId(packet.packet_id().unwrap_or_default());
         match packet {
             Packet::Publish(publish) => {
-                let alias = publish.properties.iter().find_map(|property| match property {
-                    Property::TopicAlias(alias) => Some((this_way, Number::Alias(alias))),
-                    _ => None,
-                });
-                let topics = match alias {
+                let topics = match alias_of(direction, publish) {
                     Some(alias) if publish.topic.is_empty() => self.recall(alias),
                     Some(alias) => self.remember(alias, vec![publish.topic.clone()]),
                     None => vec![publish.topic.clone()],
@@ -63,6 +70,21 @@ impl Topics {
             | Packet::UnsubAck(_) => self.forget((!this_way, id)),
             _ => Vec::new(),
         }
+    }
+
+    pub(super) fn note_loss(&mut self, direction: Direction, packet: &Packet) {
+        if let Packet::Publish(publish) = packet
+            && !publish.topic.is_empty()
+        {
+            self.untold.extend(alias_of(direction, publish));
+        }
+    }
+
+    /// The packet with its topic spelled out, if the receiver never learnt what its alias means.
+    pub(super) fn mend(&mut self, direction: Direction, packet: &Packet) -> Option<Packet> {
+        let Packet::Publish(publish) = packet else { return None };
+        let alias = alias_of(direction, publish).filter(|alias| self.untold.remove(alias))?;
+        Some(Packet::Publish(Publish { topic: self.recall(alias).pop()?, ..publish.clone() }))
     }
 
     fn remember(&mut self, key: (bool, Number), topics: Vec<String>) -> Vec<String> {
