@@ -1,6 +1,8 @@
 //! Bodies and query strings, with errors that name the field.
 
+use std::error::Error;
 use std::fmt::Display;
+use std::iter::successors;
 
 use axum::body::HttpBody;
 use axum::extract::{FromRequest, FromRequestParts, Request};
@@ -31,6 +33,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("the body may have at most {limit} bytes"),
             )
+            .about("body")
         };
         if request.body().size_hint().lower() > limit as u64 {
             return Err(too_large());
@@ -41,7 +44,14 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
                 .map_err(|_| {
                     ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")
                 })?
-                .map_err(|_| too_large())?;
+                .map_err(|error| {
+                    // The connection's errors are hyper's. The only other is the limit's.
+                    let mut causes = successors(error.source(), |&cause| cause.source());
+                    match causes.find_map(|cause| cause.downcast_ref::<hyper::Error>()) {
+                        Some(cause) => ApiError::field("body", cause),
+                        None => too_large(),
+                    }
+                })?;
         let text = match body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body).trim_ascii() {
             [] => b"{}",
             text => text,
@@ -71,11 +81,19 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        // A plus is a wildcard here far more often than a space, which can still be written as %20.
-        let query = parts.uri.query().unwrap_or_default().replace('+', "%2B");
+        let query = parts.uri.query().unwrap_or_default().split('&').map(keep_wildcards);
+        let query = query.collect::<Vec<_>>().join("&");
         let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
         serde_path_to_error::deserialize(pairs).map(Self).map_err(|error| field_error(&error))
     }
+}
+
+/// HTTP libraries write a space as a plus, and people write a wildcard so. Only the wildcard is a
+/// whole level of a topic.
+fn keep_wildcards(pair: &str) -> String {
+    let Some(filter) = pair.strip_prefix("topic=") else { return pair.to_owned() };
+    let levels = filter.split('/').map(|level| if level == "+" { "%2B" } else { level });
+    format!("topic={}", levels.collect::<Vec<_>>().join("/"))
 }
 
 fn field_error(error: &serde_path_to_error::Error<impl Display>) -> ApiError {

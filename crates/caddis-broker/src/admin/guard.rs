@@ -46,7 +46,9 @@ impl Guard {
     }
 
     fn admit(&self, headers: &HeaderMap) -> Result<(), ApiError> {
-        let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+        let text = |name: &str| {
+            headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or("?"))
+        };
         let forbid =
             |name: &str, words: &str| Err(ApiError::new(StatusCode::FORBIDDEN, words).about(name));
 

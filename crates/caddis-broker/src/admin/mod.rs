@@ -1,5 +1,6 @@
 //! The HTTP API on the admin address.
 
+mod document;
 mod error;
 mod extract;
 mod guard;
@@ -42,7 +43,8 @@ impl Api {
         extra: Option<Routes>,
     ) -> Self {
         let all = routes::all(control, token.is_some()).merge(extra.unwrap_or_default());
-        let (router, document) = all.split_for_parts();
+        let (router, mut document) = all.split_for_parts();
+        document::open_extended_schemas(&mut document);
         let guard = Arc::new(Guard::new(token, &settings.allowed_hosts));
         let router = router
             .fallback(async |uri: Uri| {

@@ -28,15 +28,13 @@ pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
     }
 }
 
-/// A file that holds one secret. The line end that an editor adds is no part of it.
+/// A file that holds one secret. Line ends and blank lines are no part of it.
 pub(crate) fn read_secret(path: &Path) -> Result<String, ConfigError> {
     let text = read(path)?;
-    match text.trim_end_matches('\n') {
-        "" => Err(ConfigError::new("is empty").at(path.display())),
-        secret if secret.contains('\n') => {
-            Err(ConfigError::new("must hold just one line").at(path.display()))
-        }
-        secret => Ok(secret.to_owned()),
+    match text.lines().filter(|line| !line.trim().is_empty()).collect::<Vec<_>>()[..] {
+        [] => Err(ConfigError::new("is empty").at(path.display())),
+        [secret] => Ok(secret.to_owned()),
+        _ => Err(ConfigError::new("must hold just one line").at(path.display())),
     }
 }
 
