@@ -6,10 +6,13 @@
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
+mod admin;
 mod bad_input;
 mod decode;
 mod floods;
+mod health;
 mod liveness;
+mod login;
 mod mqtt5;
 mod process;
 mod queues;
@@ -20,4 +23,7 @@ mod settings;
 mod streams;
 mod subscriptions;
 mod support;
+mod test_api;
+mod test_command;
+mod testing_manual;
 mod versions;

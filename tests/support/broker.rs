@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use super::*;
 
 pub(crate) const LOOPBACK: &str = "mqtt://127.0.0.1:0";
-const BINARY: &str = env!("CARGO_BIN_EXE_caddis");
+pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_caddis");
 
 /// The `caddis` command, with none of the settings of whoever runs the tests.
 pub(crate) fn caddis() -> Command {
@@ -26,7 +26,7 @@ pub(crate) fn caddis_after(prelude: &str) -> Command {
     shell
 }
 
-fn without_settings(mut command: Command) -> Command {
+pub(crate) fn without_settings(mut command: Command) -> Command {
     for (name, _) in env::vars_os() {
         if name.as_encoded_bytes().starts_with(b"CADDIS_") {
             command.env_remove(name);
@@ -43,6 +43,13 @@ impl ConfigFile {
         let file = Self(TempDir::new().unwrap());
         fs::write(file.path(), contents).unwrap();
         file
+    }
+
+    /// Puts another file next to it, and gives that file's path.
+    pub(crate) fn beside(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.0.path().join(name);
+        fs::write(&path, contents).unwrap();
+        path
     }
 
     pub(crate) fn path(&self) -> PathBuf {
@@ -78,6 +85,21 @@ impl Broker {
         let ready = process.stdout.wait_for(&["caddis ready"]);
         let addresses = ready.split(' ').filter_map(|url| url.strip_prefix("mqtt://"));
         Self { addresses: addresses.map(|address| address.parse().unwrap()).collect(), process }
+    }
+
+    /// `caddis test`, with its defaults.
+    #[track_caller]
+    pub(crate) fn for_tests() -> Self {
+        Self::spawn(caddis().arg("test"))
+    }
+
+    /// The HTTP API, as the ready line gives it.
+    #[track_caller]
+    pub(crate) fn api(&self) -> Api {
+        let ready = self.process.stdout.wait_for(&["caddis ready", "http://"]);
+        Api::at(
+            ready.split(' ').find_map(|url| url.strip_prefix("http://")).unwrap().parse().unwrap(),
+        )
     }
 
     pub(crate) fn address(&self) -> SocketAddr {

@@ -2,6 +2,7 @@
 
 mod broker;
 mod client;
+mod http;
 mod packets;
 mod process;
 
@@ -9,9 +10,13 @@ use std::time::Duration;
 
 pub(crate) use caddis_codec::Version::{V3_1, V3_1_1, V5};
 pub(crate) use caddis_codec::{Ack, Packet, Property, Publish, QoS, ReasonCode, Version};
+pub(crate) use serde_json::{Value, json};
 
-pub(crate) use broker::{Broker, ConfigFile, LOOPBACK, caddis, caddis_after};
+pub(crate) use broker::{
+    BINARY, Broker, ConfigFile, LOOPBACK, caddis, caddis_after, without_settings,
+};
 pub(crate) use client::{Client, unexpected};
+pub(crate) use http::{Api, Response};
 pub(crate) use packets::*;
 pub(crate) use process::{Outcome, Process, Run};
 

@@ -56,6 +56,7 @@ pub(crate) trait ConnectExt {
     fn persistent(self) -> Self;
     fn keep_alive(self, seconds: u16) -> Self;
     fn will(self, message: Publish) -> Self;
+    fn login(self, name: &str, password: &str) -> Self;
 }
 
 impl ConnectExt for Connect {
@@ -66,6 +67,11 @@ impl ConnectExt for Connect {
 
     fn keep_alive(mut self, seconds: u16) -> Self {
         self.keep_alive = seconds;
+        self
+    }
+
+    fn login(mut self, name: &str, password: &str) -> Self {
+        (self.username, self.password) = (Some(name.to_owned()), Some(password.to_owned().into()));
         self
     }
 

@@ -43,6 +43,11 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    #[cfg(target_os = "linux")]
+    pub(crate) fn type_in(&mut self, keys: &[u8]) {
+        self.child.stdin.as_mut().unwrap().write_all(keys).unwrap();
+    }
+
     /// Ends its standard input, and waits for it to exit.
     #[track_caller]
     pub(crate) fn finish(&mut self) -> Outcome {

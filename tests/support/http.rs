@@ -1,0 +1,84 @@
+//! An HTTP client that sends just the headers that a test gives it.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::*;
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub(crate) address: SocketAddr,
+    headers: Vec<(&'static str, String)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Response {
+    pub(crate) status: u16,
+    /// In lower case.
+    pub(crate) head: String,
+    /// Null if there is none.
+    pub(crate) body: Value,
+}
+
+impl Api {
+    pub(super) fn at(address: SocketAddr) -> Self {
+        Self { address, headers: vec![("Host", address.to_string())] }
+    }
+
+    pub(crate) fn header(&self, name: &'static str, value: &str) -> Self {
+        let mut api = self.clone();
+        api.headers.retain(|(other, _)| *other != name);
+        api.headers.push((name, value.to_owned()));
+        api
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, path: &str) -> Response {
+        self.request("GET", path, "")
+    }
+
+    #[track_caller]
+    pub(crate) fn post(&self, path: &str, body: Value) -> Response {
+        self.request("POST", path, &body.to_string())
+    }
+
+    #[track_caller]
+    pub(crate) fn request(&self, method: &str, path: &str, body: &str) -> Response {
+        self.header("Content-Length", &body.len().to_string()).send(method, path, body)
+    }
+
+    /// With no header to frame the body but what the test has set.
+    #[track_caller]
+    pub(crate) fn send(&self, method: &str, path: &str, body: &str) -> Response {
+        let mut request = format!("{method} {path} HTTP/1.1\r\nConnection: close\r\n");
+        request.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
+        let mut stream = TcpStream::connect(self.address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        // A refusal may come, and the connection be reset, before the body has all gone.
+        let _ = stream.write_all(format!("{request}\r\n{body}").as_bytes());
+        let mut answer = Vec::new();
+        let _ = stream.read_to_end(&mut answer);
+
+        let answer = String::from_utf8(answer).unwrap();
+        let (head, body) = answer.split_once("\r\n\r\n").expect("no answer came");
+        let body = if body.is_empty() { Value::Null } else { serde_json::from_str(body).unwrap() };
+        Response { status: head[9..12].parse().unwrap(), head: head.to_lowercase(), body }
+    }
+}
+
+impl Response {
+    /// The body of a response that must have this status.
+    #[track_caller]
+    pub(crate) fn expect(self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{}", self.body);
+        self.body
+    }
+
+    /// A JSON error that must name this field.
+    #[track_caller]
+    pub(crate) fn expect_error(self, status: u16, field: &str) {
+        assert_mentions(&self.head, &["content-type: application/json"]);
+        let body = self.expect(status);
+        assert!(body["field"] == field && body["error"].is_string(), "not about {field}: {body}");
+    }
+}

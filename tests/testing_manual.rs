@@ -1,0 +1,28 @@
+//! docs/testing.md keeps in step with what runs.
+
+use std::collections::BTreeSet;
+
+use crate::admin::described_routes;
+use crate::support::*;
+
+const PAGE: &str = include_str!("../docs/testing.md");
+
+#[test]
+fn examples_are_the_files_that_run() {
+    let rust = include_str!("../crates/caddis-testkit/examples/lost_puback.rs");
+    let (_, rust) = rust.split_once("#![cfg(test)]\n\n").unwrap();
+    let python = include_str!("../examples/test_reconnect.py");
+
+    for block in [format!("```rust\n{rust}```"), format!("```python\n{python}```")] {
+        assert!(PAGE.contains(&block), "the page does not have:\n{block}");
+    }
+}
+
+#[test]
+fn table_has_every_route_and_no_other() {
+    let (_, routes) = PAGE.split_once("## Routes").unwrap();
+    let listed = routes.lines().filter_map(|line| line.strip_prefix("| `")?.split_once('`'));
+    let listed: BTreeSet<_> = listed.map(|(route, _)| route.to_owned()).collect();
+
+    assert_eq!(listed, described_routes(&Broker::for_tests().api()));
+}
