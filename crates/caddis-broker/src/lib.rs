@@ -22,6 +22,9 @@
 //! # }
 //! ```
 
+// The sessions' side of storage is always compiled, and only the saving thread uses all of it.
+#![cfg_attr(not(feature = "storage"), allow(dead_code, unused_imports))]
+
 #[cfg(feature = "admin")]
 mod admin;
 mod auth;
@@ -33,6 +36,7 @@ mod message;
 mod protocol;
 mod router;
 mod session;
+mod store;
 mod transport;
 
 pub use auth::{AuthFuture, AuthMethod, AuthRequest, AuthStep};

@@ -31,6 +31,11 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
 pub(crate) fn prepare(config: &Config) -> Result<Runtime, Failure> {
     logging::start(&config.log);
     raise_file_limit();
+    if config.storage.dir.is_none() {
+        info!(
+            "state is kept in memory only: sessions and retained messages end with the process; --data-dir keeps them"
+        );
+    }
     let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     runtime(config.runtime.workers.unwrap_or_else(cores))
 }
@@ -39,7 +44,7 @@ pub(crate) fn prepare(config: &Config) -> Result<Runtime, Failure> {
 pub(crate) fn announce(urls: &[String]) -> Result<(), Failure> {
     let (urls, workers) = (urls.join(" "), Handle::current().metrics().num_workers());
     info!(workers, "Caddis {} is listening on {urls}", env!("CARGO_PKG_VERSION"));
-    info!("state is kept in memory only: sessions and retained messages end with the process");
+
     print(&format!("caddis ready {urls}\n"))
 }
 

@@ -18,6 +18,9 @@ pub(crate) struct Settings {
     /// Listen here and not where the file says, such as `mqtt://0.0.0.0:1883`. May be repeated [env: CADDIS_LISTEN]
     #[arg(long, value_name = "URL")]
     listen: Vec<Listener>,
+    /// Keep sessions and retained messages in this directory [env: CADDIS_DATA_DIR]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
     /// Serve the HTTP API here, such as `127.0.0.1:8080` [env: CADDIS_ADMIN]
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
@@ -44,6 +47,10 @@ impl Settings {
             config.listeners.clone_from(&self.listen);
         } else if let Some(listeners) = variable("CADDIS_LISTEN", parse_listeners)? {
             config.listeners = listeners;
+        }
+        if let Some(directory) = self.data_dir.clone().or_else(|| path_variable("CADDIS_DATA_DIR"))
+        {
+            config.storage.dir = Some(directory);
         }
         if let Some(address) =
             self.admin.clone().or(variable("CADDIS_ADMIN", |text| Ok(text.to_owned()))?)

@@ -79,13 +79,23 @@ impl Builder {
             Arc::new(Services { access: plan.access, router: Router::new(self.config, observer) });
         let shared =
             Arc::new(Shared { services, clock: Clock::start(), roster: Roster::default() });
+        let stopped = CancellationToken::new();
+        let ending = tasks::Ending {
+            journal: shared.services.router.cx.journal.clone(),
+            stopped: Arc::new(stopped.clone().drop_guard()),
+        };
+        #[cfg(feature = "storage")]
+        let disk = super::keeper::start(&shared, ending.stopped.clone()).await?;
         let control = Control(Arc::new(Parts {
+            #[cfg(feature = "storage")]
+            disk,
             shared: shared.clone(),
             runtime: Handle::current(),
             mqtt_ports,
             admin_ports,
             running_timers: Default::default(),
             clock_moved: Default::default(),
+            stopped,
         }));
 
         for port in &control.0.mqtt_ports {
@@ -102,19 +112,18 @@ impl Builder {
             let api = crate::admin::Api::new(control.clone(), settings, plan.admin_token, extra);
             tokio::spawn(tasks::accept_requests(port.clone(), Seat::take(&shared), api));
         }
-        let stopped = CancellationToken::new();
-        tokio::spawn(tasks::keep_house(
-            control.clone(),
-            Seat::take(&shared),
-            logger,
-            stopped.clone().drop_guard(),
-        ));
-        Ok(Broker { control, addresses, admin_addresses, stopped })
+        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), logger, ending));
+        Ok(Broker { control, addresses, admin_addresses })
     }
 
     async fn plan(&self) -> Result<Plan, StartError> {
         let config = &self.config;
         config.validate()?;
+        if config.storage.dir.is_some() && !cfg!(feature = "storage") {
+            return Err(
+                ConfigError::new("storage.dir needs the storage feature of caddis-broker").into()
+            );
+        }
         let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
         let access = Access::new(config, self.auth_methods.clone(), gate);
         let mut listeners = Vec::new();

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use crate::auth::Gate;
 use crate::connection::Shared;
@@ -48,12 +49,32 @@ pub(super) struct Parts {
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(super) running_timers: Mutex<()>,
     pub(super) clock_moved: Notify,
+    pub(super) stopped: CancellationToken,
+    /// The saving thread owns it, so that the directory is free once that has ended.
+    #[cfg(feature = "storage")]
+    pub(super) disk: std::sync::Weak<super::keeper::Disk>,
 }
 
 #[doc(hidden)]
 impl Control {
     pub fn is_serving(&self) -> bool {
         !self.0.shared.roster.is_closing() && self.0.mqtt_ports.iter().all(|port| port.is_up())
+    }
+
+    /// Why nothing can be saved at the moment.
+    pub fn storage_failure(&self) -> Option<String> {
+        self.0.shared.services.router.cx.journal.as_ref()?.failure()
+    }
+
+    /// A copy of the store as of its last commit, or nothing if there is no storage.
+    pub async fn backup(&self) -> Option<io::Result<std::fs::File>> {
+        #[cfg(feature = "storage")]
+        if let Some(disk) = self.0.disk.upgrade() {
+            let copied =
+                tokio::task::spawn_blocking(move || disk.copy().map_err(io::Error::other)).await;
+            return Some(copied.unwrap_or_else(|error| Err(error.into())));
+        }
+        None
     }
 
     pub fn max_packet_size(&self) -> usize {
@@ -64,6 +85,7 @@ impl Control {
     pub fn advance_clock(&self, span: Duration) {
         let _running = self.0.running_timers.lock();
         let Shared { services, clock, .. } = &*self.0.shared;
+        let _scope = services.router.cx.enter();
         let mut left = span;
         loop {
             let now = clock.now();
@@ -96,12 +118,14 @@ impl Control {
     /// Ends every offline session, with no will, and forgets the retained messages.
     pub fn wipe(&self) {
         let _running = self.0.running_timers.lock();
+        let _scope = self.0.shared.services.router.cx.enter();
         self.0.shared.services.router.wipe(DropCause::Wiped, self.0.shared.clock.now());
     }
 
     /// Runs some of the timers that are due, and says when the next one is.
     pub(super) fn run_timers(&self) -> Option<Time> {
         let _running = self.0.running_timers.lock();
+        let _scope = self.0.shared.services.router.cx.enter();
         self.0.shared.services.router.run_timers(self.0.shared.clock.now())
     }
 

@@ -1,4 +1,5 @@
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 
 use caddis_codec::{CodecError, ReasonCode};
 
@@ -20,6 +21,15 @@ pub enum StartError {
         url: String,
         /// What the system said.
         error: io::Error,
+    },
+    /// The data directory or its store cannot be used.
+    #[error("cannot use {}: {problem}", path.display())]
+    #[non_exhaustive]
+    Storage {
+        /// The directory or file.
+        path: PathBuf,
+        /// What is wrong, and the way out.
+        problem: String,
     },
 }
 

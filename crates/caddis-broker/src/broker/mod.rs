@@ -3,14 +3,14 @@
 mod builder;
 mod control;
 mod error;
+#[cfg(feature = "storage")]
+pub(crate) mod keeper;
 mod publish;
 mod subscription;
 mod tasks;
 
 use std::fmt;
 use std::net::SocketAddr;
-
-use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
 use crate::message::Message;
@@ -25,7 +25,6 @@ pub struct Broker {
     control: Control,
     addresses: Vec<SocketAddr>,
     admin_addresses: Vec<SocketAddr>,
-    stopped: CancellationToken,
 }
 
 impl Broker {
@@ -72,10 +71,11 @@ impl Broker {
         Subscription::open(&self.control.0.shared, &self.control.0.runtime, filter).await
     }
 
-    /// Stops listening, tells 5.0 clients why, and returns when every connection has closed.
+    /// Stops listening, tells 5.0 clients why, and returns when every connection has closed and
+    /// the store, if there is one, is saved and free for another broker.
     pub async fn shutdown(self) {
         self.control.stop();
-        self.stopped.cancelled().await;
+        self.control.0.stopped.cancelled().await;
     }
 }
 

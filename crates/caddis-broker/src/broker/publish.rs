@@ -10,7 +10,7 @@ use super::{Control, RequestError};
 use crate::connection::Shared;
 use crate::message::{Message, OwnedMessage};
 use crate::router::{Patience, Published, Publisher, Route};
-use crate::session::Ticket;
+use crate::session::{Journal, Ticket};
 
 impl Control {
     #[doc(hidden)]
@@ -20,7 +20,9 @@ impl Control {
         let message = OwnedMessage::new(message);
         let mut waiting: Option<Ticket> = None;
         let mut waker = None;
-        poll_fn(|cx| {
+        let journal = services.router.cx.journal.as_deref();
+        let batch = poll_fn(|cx| {
+            let _scope = services.router.cx.enter();
             if roster.is_closing() {
                 return Poll::Ready(Err(RequestError::stopped()));
             }
@@ -33,20 +35,31 @@ impl Control {
                 Some(ticket) if ticket.is_called() => Patience::HasWaited,
                 Some(_) => return Poll::Pending,
             };
-            let (publisher, now) = (Publisher { client_id: None, patience }, clock.now());
+            let (publisher, now) =
+                (Publisher { client_id: None, patience, is_saved: false }, clock.now());
             match services
                 .router
                 .publish(message.at(now), publisher, &mut Route::default(), now)
                 .map_err(RequestError::from_refusal)?
             {
-                Published::Accepted => Poll::Ready(Ok(())),
+                Published::Accepted => Poll::Ready(Ok(journal.map_or(0, Journal::dependency))),
                 Published::Wait(ticket) => {
                     waiting = Some(ticket);
                     Poll::Pending
                 }
             }
         })
-        .await
+        .await?;
+        if let Some(journal) = journal {
+            let is_saved = poll_fn(|cx| journal.poll_allows(batch, cx.waker()));
+            return self
+                .0
+                .stopped
+                .run_until_cancelled(is_saved)
+                .await
+                .ok_or_else(RequestError::stopped);
+        }
+        Ok(())
     }
 }
 

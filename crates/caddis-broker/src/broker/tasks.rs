@@ -15,6 +15,7 @@ use super::{Control, Harness};
 use crate::connection::{self, Seat, Shared};
 use crate::events::{DropCause, Logger, Peer};
 use crate::message::Time;
+use crate::session::Journal;
 use crate::transport::Port;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -85,13 +86,22 @@ async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(TcpStream, Socket
     }
 }
 
+/// Dropped when the last task ends, or its runtime does. The saving thread is the last to hold the guard.
+pub(super) struct Ending {
+    pub(super) journal: Option<Arc<Journal>>,
+    pub(super) stopped: Arc<DropGuard>,
+}
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        if let Some(journal) = &self.journal {
+            journal.close();
+        }
+    }
+}
+
 /// Runs the router's timers and writes the log's sums. At shutdown it is the last task to end.
-pub(super) async fn keep_house(
-    control: Control,
-    seat: Seat,
-    logger: Arc<Logger>,
-    _stopped: DropGuard,
-) {
+pub(super) async fn keep_house(control: Control, seat: Seat, logger: Arc<Logger>, _ending: Ending) {
     let Shared { services, clock, roster } = &*control.0.shared;
     let rounds = async {
         let mut flush_at = Instant::now();
@@ -112,6 +122,8 @@ pub(super) async fn keep_house(
     seat.until_shutdown(rounds).await;
     drop(seat);
     roster.emptied().await;
-    services.router.wipe(DropCause::Shutdown, clock.now());
+    if services.router.cx.journal.is_none() {
+        services.router.wipe(DropCause::Shutdown, clock.now());
+    }
     logger.flush();
 }

@@ -12,6 +12,7 @@ use super::kind::must_be;
 use super::{Config, ConfigError, Listener, text};
 
 const LISTENERS: &str = "listeners";
+const DEFAULT_DATA_DIR: &str = "data";
 
 struct Fault {
     span: Range<usize>,
@@ -70,6 +71,10 @@ impl Config {
                 .and_then(|value| table.set(key.get_ref(), &value))
                 .map_err(|problem| fault(item, format!("{name}.{key} {problem}")))?;
             table.anchor(key.get_ref(), directory);
+        }
+        // To write the table is to ask for storage, and it must not be left off in silence.
+        if name == "storage" {
+            self.storage.dir.get_or_insert_with(|| directory.join(DEFAULT_DATA_DIR));
         }
         Ok(())
     }

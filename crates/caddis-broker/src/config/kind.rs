@@ -9,7 +9,7 @@ use caddis_codec::wire::Quoted;
 use caddis_codec::{QoS, topic};
 use toml::Value;
 
-use super::split_address;
+use super::{SyncMode, split_address};
 
 pub(super) trait Kind<T> {
     /// The error is worded to follow the name of the key.
@@ -124,6 +124,28 @@ impl Kind<Duration> for Span {
 
     fn show(&self, value: &Duration) -> Option<Value> {
         Some(Value::String(humantime::format_duration(*value).to_string()))
+    }
+}
+
+/// The word `always`, or a length of time.
+pub(super) struct AlwaysOr(pub(super) Span);
+
+impl Kind<SyncMode> for AlwaysOr {
+    fn parse(&self, value: &Value) -> Result<SyncMode, String> {
+        if value.as_str().is_some_and(|word| word.eq_ignore_ascii_case("always")) {
+            return Ok(SyncMode::Always);
+        }
+        self.0
+            .parse(value)
+            .map(SyncMode::Every)
+            .map_err(|_| must_be("\"always\", or an interval such as \"1s\"", value))
+    }
+
+    fn show(&self, value: &SyncMode) -> Option<Value> {
+        match value {
+            SyncMode::Always => Some(Value::from("always")),
+            SyncMode::Every(interval) => self.0.show(interval),
+        }
     }
 }
 

@@ -19,7 +19,8 @@ pub use listener::Listener;
 pub(crate) use listener::{ANY_HOST, split_address};
 use table::Table;
 pub use tables::{
-    Admin, Auth, Limits, Log, LogFormat, LogLevel, Mqtt, Queue, Redirect, Runtime, WhenFull,
+    Admin, Auth, Limits, Log, LogFormat, LogLevel, Mqtt, OnDamage, Queue, Redirect, Runtime,
+    Storage, SyncMode, WhenFull,
 };
 pub use user::User;
 
@@ -64,6 +65,7 @@ config! {
     auth: Auth,
     limits: Limits,
     queue: Queue,
+    storage: Storage,
     mqtt: Mqtt,
     redirect: Redirect,
     admin: Admin,
@@ -82,10 +84,12 @@ impl Config {
             let _ = writeln!(text, "# user {:?}, with a password\n", user.name);
         }
         for (name, table) in self.tables() {
-            let _ = writeln!(text, "[{name}]");
+            // That table turns storage on by being there.
+            let off = if name == "storage" && self.storage.dir.is_none() { "# " } else { "" };
+            let _ = writeln!(text, "{off}[{name}]");
             for key in table.keys() {
                 let _ = match table.get(key) {
-                    Some(value) => writeln!(text, "{key} = {value}"),
+                    Some(value) => writeln!(text, "{off}{key} = {value}"),
                     None => writeln!(text, "# {key} is not set"),
                 };
             }

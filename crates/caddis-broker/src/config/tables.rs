@@ -6,8 +6,8 @@ use std::time::Duration;
 use caddis_codec::{MAX_PACKET_SIZE, QoS};
 
 use super::kind::{
-    Address, Count, FilePath, Filter, Flag, Kind, Level, List, Optional, Size, Span, Text,
-    TopicName, Words,
+    Address, AlwaysOr, Count, FilePath, Filter, Flag, Kind, Level, List, Optional, Size, Span,
+    Text, TopicName, Words,
 };
 use super::table::table;
 
@@ -58,6 +58,8 @@ table! {
     Queue {
         /// Bytes that one session may hold, unsent or unacknowledged.
         max_memory: usize = 64 * MIB, MEMORY;
+        /// The same, in place of `max_memory`, for a persistent session when there is storage.
+        max_disk: usize = GIB, MEMORY;
         /// What becomes of a QoS 1 or 2 message that does not fit.
         when_full: WhenFull = WhenFull::Wait, Words(&[
             ("wait", WhenFull::Wait),
@@ -79,6 +81,41 @@ pub enum WhenFull {
     Refuse,
     /// The subscriber loses its oldest unsent messages.
     DropOldest,
+}
+
+table! {
+    /// Keeping state on disk. In the library it needs the `storage` feature.
+    Storage {
+        /// The data directory. Unset, state is kept in memory only.
+        dir: Option<PathBuf> = None, Optional(FilePath);
+        /// When changes are synced.
+        sync: SyncMode = SyncMode::Always, AlwaysOr(TIMEOUT);
+        /// What to do at start with a store that is damaged.
+        on_damage: OnDamage = OnDamage::Stop, Words(&[
+            ("stop", OnDamage::Stop),
+            ("set-aside", OnDamage::SetAside),
+        ]);
+    }
+}
+
+/// When changes are synced to disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// Before they are acknowledged.
+    Always,
+    /// This long after the first unsaved change. A crash loses what was acknowledged since.
+    Every(Duration),
+}
+
+/// What to do at start with a store that is damaged. It is never overwritten.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnDamage {
+    /// Refuse to start.
+    Stop,
+    /// Rename the file, and start with an empty store.
+    SetAside,
 }
 
 table! {

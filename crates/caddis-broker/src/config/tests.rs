@@ -152,6 +152,20 @@ fn variables_override_keys_and_other_names_are_ignored() {
 }
 
 #[test]
+fn storage_table_turns_storage_on_with_a_directory_beside_the_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (toml, directory) in
+        [("[storage]\nsync = \"1s\"", "data"), ("[storage]\ndir = \"a/b\"", "a/b")]
+    {
+        std::fs::write(&file, toml).unwrap();
+        let config = Config::from_file(&file).unwrap();
+        assert_eq!(config.storage.dir, Some(file.path().with_file_name(directory)));
+        assert_eq!(Config::from_toml(&config.to_toml()), Ok(config));
+    }
+    assert!(error("[storage]\nsync = \"never\"").contains("\"always\", or an interval"));
+}
+
+#[test]
 fn values_from_a_program_are_held_to_the_same_ranges() {
     let mut config = Config::default();
     assert_eq!(config.validate(), Ok(()));
@@ -168,8 +182,9 @@ fn sample_file_shows_every_key_with_its_default_or_an_example() {
     let sample = project_file("config/caddis.toml");
     assert_eq!(Config::from_toml(&sample), Ok(Config::default()));
 
-    let is_example =
-        |line: &&str| line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
+    let is_example = |line: &&str| {
+        line.starts_with('[') || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '))
+    };
     let lines =
         sample.lines().map(|line| line.strip_prefix("# ").filter(is_example).unwrap_or(line));
     let uncommented = lines.collect::<Vec<_>>().join("\n");

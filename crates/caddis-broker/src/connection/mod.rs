@@ -21,6 +21,7 @@ use tokio::time::Sleep;
 use crate::events::{CloseCause, Peer};
 use crate::message::Time;
 use crate::protocol::{Client, Services};
+use crate::session::Journal;
 pub(crate) use clock::Clock;
 use reader::Reader;
 pub(crate) use roster::{Roster, Seat};
@@ -92,6 +93,17 @@ where
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
+        let journal = self.client.journal().cloned();
+        let _scope = journal.as_deref().map(Journal::enter);
+        let poll = self.advance(cx, timer);
+        self.client.note_dependency();
+        if let (Some(journal), true) = (&journal, poll.is_ready() && self.writer.is_blocked()) {
+            journal.forget(cx.waker());
+        }
+        poll
+    }
+
+    fn advance(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
         let now = self.read_clock();
         let mut deadline = None;
         if let Stage::Open = self.stage {
@@ -211,6 +223,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 /// A task that is cancelled, as when its runtime stops, must still let go of its session.
 impl<S> Drop for Connection<S> {
     fn drop(&mut self) {
-        self.client.close(CloseCause::Shutdown, self.seat.shared().clock.now());
+        if !self.client.is_closed() {
+            let shared = self.seat.shared();
+            let _scope = shared.services.router.cx.enter();
+            self.client.close(CloseCause::Shutdown, shared.clock.now());
+        }
     }
 }

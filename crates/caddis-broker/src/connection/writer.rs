@@ -20,6 +20,8 @@ pub(super) struct Writer {
     written: usize,
     /// When the socket last took bytes, or failed.
     wrote_at: Time,
+    /// The batch whose sync will wake the task.
+    awaited: u64,
     is_broken: bool,
     error: Option<io::Error>,
 }
@@ -62,6 +64,9 @@ impl Writer {
                 self.output = client.take_output(now);
                 self.written = 0;
             }
+            if !self.output.is_empty() && !self.may_leave(client, cx) {
+                return false;
+            }
             let poll = if self.output.is_empty() {
                 Pin::new(&mut *stream).poll_flush(cx).map_ok(|()| None)
             } else {
@@ -77,6 +82,17 @@ impl Writer {
         }
         cx.waker().wake_by_ref();
         false
+    }
+
+    /// Whether all that the output vouches for is on disk.
+    fn may_leave(&mut self, client: &Client, cx: &Context<'_>) -> bool {
+        let batch = self.output.depends_on;
+        let Some(journal) = client.journal().filter(|journal| !journal.allows(batch)) else {
+            self.awaited = 0;
+            return true;
+        };
+        std::mem::replace(&mut self.awaited, batch) != batch
+            && journal.poll_allows(batch, cx.waker()).is_ready()
     }
 
     fn poll_write(

@@ -202,6 +202,10 @@ impl From<Refusal> for CloseCause {
 pub enum DropCause {
     #[error("the client's queue is full (queue.max_memory)")]
     QueueFull,
+    #[error("the client's queue is full (queue.max_disk)")]
+    DiskQuota,
+    #[error("the disk is not keeping up, and QoS 0 does not wait for it")]
+    DiskBehind,
     #[error("the broker's memory is nearly used up (limits.memory_budget)")]
     MemoryBudget,
     #[error("the client is offline, and QoS 0 is not queued")]

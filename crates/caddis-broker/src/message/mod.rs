@@ -1,6 +1,7 @@
 //! Messages, the memory that they are charged to, and the time that they expire by.
 
 mod budget;
+mod delivery;
 mod stored;
 mod time;
 
@@ -8,6 +9,7 @@ use bytes::Bytes;
 use caddis_codec::{Properties, QoS};
 
 pub(crate) use budget::{Budget, Charge};
+pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
 pub(crate) use stored::{Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties};
 pub(crate) use time::Time;
 

@@ -80,6 +80,10 @@ impl OwnedMessage {
         }
     }
 
+    pub(crate) fn as_given(&self) -> &Message {
+        &self.message
+    }
+
     /// The message as it would be published at `now`.
     pub(crate) fn at(&self, now: Time) -> MessageRef<'_> {
         MessageRef {
@@ -153,17 +157,25 @@ impl Stored {
 
     /// For sending it, or for routing it again.
     pub(crate) fn incoming(&self) -> Incoming<'_> {
+        Incoming { message: self.view(), stored: Some(self.clone()) }
+    }
+
+    /// The same for every clone, and for no other message while one lives.
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    pub(crate) fn view(&self) -> MessageRef<'_> {
         let Contents { bytes, properties_start, payload_start, qos, retain, expires_at, .. } =
             &*self.0;
-        let message = MessageRef {
+        MessageRef {
             topic: self.topic(),
             properties: &bytes[*properties_start..*payload_start],
             payload: self.payload(),
             qos: *qos,
             retain: *retain,
             expires_at: *expires_at,
-        };
-        Incoming { message, stored: Some(self.clone()) }
+        }
     }
 }
 

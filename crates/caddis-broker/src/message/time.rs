@@ -1,12 +1,21 @@
 use std::ops::Add;
 use std::time::Duration;
 
-/// A moment on the broker's monotonic clock, in microseconds since it started.
+/// A moment on the broker's monotonic clock, in microseconds since it started. With storage the clock
+/// goes on from one run to the next, by the calendar.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Time(u64);
 
 impl Time {
     pub(crate) const START: Self = Self(0);
+
+    pub(crate) fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
+    pub(crate) fn as_micros(self) -> u64 {
+        self.0
+    }
 
     pub(crate) fn plus_seconds(self, seconds: u32) -> Self {
         self + Duration::from_secs(seconds.into())

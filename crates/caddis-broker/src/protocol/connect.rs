@@ -22,7 +22,7 @@ pub(super) struct Admission {
     pub(super) exchange: Option<Box<Exchange>>,
     /// The method's last data, once it has accepted the client.
     pub(super) auth_data: Bytes,
-    will: Option<Box<Will>>,
+    will: Option<Arc<Will>>,
     /// Held while another connection owns the session.
     ticket: Option<Ticket>,
 }
@@ -194,7 +194,7 @@ fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause>
 }
 
 /// A will that could never be published is refused now, while the client can still be told.
-fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Box<Will>, Refusal> {
+fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Arc<Will>, Refusal> {
     let (mut delay, mut claims_utf8) = (0, false);
     for property in will.properties.iter() {
         match property {
@@ -211,7 +211,7 @@ fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Box<Will>, Refu
     if view.size() > router.cx.budget.free_with_reserve() {
         return Err(Refusal::MemoryBudget);
     }
-    Ok(Box::new(Will::new(message, delay, &router.cx.budget)))
+    Ok(Arc::new(Will::new(message, delay, &router.cx.budget)))
 }
 
 fn accept(
@@ -234,7 +234,8 @@ fn accept(
         max_packet_size: line.max_packet_size,
         max_aliases: wishes.alias_maximum.min(limits.max_topic_aliases),
     };
-    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), now);
+    let farewell = Farewell { will: admission.will.take(), session_expiry: wishes.session_expiry };
+    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), &farewell, now);
     line.report(&Event::Connected {
         client_id: &session.client_id,
         peer: line.peer,
@@ -246,6 +247,6 @@ fn accept(
         keep_alive: line.imposed_keep_alive(wishes.keep_alive).unwrap_or(wishes.keep_alive),
         problem_information: wishes.problem_information,
     };
-    let farewell = Farewell { will: admission.will.take(), session_expiry: wishes.session_expiry };
+
     Active::new(session, promises, farewell, admission.exchange.take())
 }

@@ -25,7 +25,7 @@ use crate::auth::{Access, AuthFuture, AuthStep};
 use crate::events::{CloseCause, Event, Peer};
 use crate::message::Time;
 use crate::router::Router;
-use crate::session::Output;
+use crate::session::{Journal, Output};
 use active::Active;
 use connect::Admission;
 pub(crate) use intake::{Stop, Turn};
@@ -64,6 +64,8 @@ struct Line {
     heard_at: Option<Time>,
     /// What is to be written while no session is attached.
     output: Output,
+    /// The latest batch of changes that its packets have caused or relied on.
+    depends_on: u64,
 }
 
 impl Client {
@@ -79,6 +81,7 @@ impl Client {
             opened_at: now,
             heard_at: None,
             output: Output::default(),
+            depends_on: 0,
         };
         Self { line, phase: Phase::AwaitingConnect }
     }
@@ -106,12 +109,27 @@ impl Client {
     /// The next bytes to write. After the close, these are the last.
     pub(crate) fn take_output(&mut self, now: Time) -> Output {
         let router = &self.line.services.router;
-        match &self.phase {
+        let mut output = match &self.phase {
             Phase::Active(active) => {
                 active.session.lock().outbox.collect(&router.retained, &router.cx, now)
             }
             _ => std::mem::take(&mut self.line.output),
+        };
+        self.note_dependency();
+        output.depends_on = output.depends_on.max(self.line.depends_on);
+        output
+    }
+
+    /// Must end each turn, so that the replies that are still to be taken wait for what it changed.
+    #[inline]
+    pub(crate) fn note_dependency(&mut self) {
+        if let Some(journal) = &self.line.services.router.cx.journal {
+            self.line.depends_on = self.line.depends_on.max(journal.dependency());
         }
+    }
+
+    pub(crate) fn journal(&self) -> Option<&Arc<Journal>> {
+        self.line.router().cx.journal.as_ref()
     }
 
     /// The socket took bytes of a message, so the client is not stalled.

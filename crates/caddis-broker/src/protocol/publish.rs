@@ -113,6 +113,7 @@ impl Active {
         };
         let publisher = Publisher {
             client_id: Some(&self.session.client_id),
+            is_saved: qos == QoS::ExactlyOnce && self.farewell.session_expiry > 0,
             patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
         };
         let outcome = check_client_message(&message, publish.claims_utf8)
@@ -150,7 +151,10 @@ impl Active {
                 self.acknowledge(line, PacketType::PubAck, packet_id, reason)
             }
             QoS::ExactlyOnce => {
-                self.session.lock().unreleased.insert(packet_id, true);
+                let mut state = self.session.lock();
+                state.unreleased.insert(packet_id, true);
+                state.outbox.touch(&line.router().cx);
+                drop(state);
                 self.unreleased += 1;
                 self.acknowledge(line, PacketType::PubRec, packet_id, ReasonCode::SUCCESS)
             }
@@ -197,7 +201,10 @@ impl Active {
 
     #[inline]
     pub(super) fn release(&mut self, line: &Line, packet_id: u16) -> Result<(), CloseCause> {
-        let came_on_this_connection = self.session.lock().unreleased.remove(&packet_id);
+        let mut state = self.session.lock();
+        let came_on_this_connection = state.unreleased.remove(&packet_id);
+        state.outbox.touch(&line.router().cx);
+        drop(state);
         self.unreleased -= usize::from(came_on_this_connection == Some(true));
         let reason = came_on_this_connection
             .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);

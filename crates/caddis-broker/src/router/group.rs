@@ -1,6 +1,7 @@
 //! A shared subscription. Each message goes to one connected member, or waits for the first to return.
 
 use std::sync::Arc;
+use std::task::Wake;
 
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
@@ -9,8 +10,9 @@ use parking_lot::Mutex;
 
 use super::subscriptions::Subscriber;
 use crate::events::DropCause;
-use crate::message::{Budget, MessageRef, Stored, Time};
-use crate::session::{Context, GroupId, Hold, Outbox, Room, Terms, Waiters};
+use crate::message::{Budget, Delivery, GroupId, MessageRef, Stored, Terms, Time};
+use crate::session::{Context, Hold, Journal, Outbox, Room, Ticket, Waiters};
+use crate::store::{Batch, Load, Loaded, QueueRow};
 
 /// How many members are compared for one message, so that its cost does not grow with the group.
 const CANDIDATES: usize = 16;
@@ -26,8 +28,11 @@ struct Members {
     offline: HashMap<u64, Subscriber>,
     /// Whose turn it is among the connected.
     next: usize,
-    /// Holds messages only while nobody is connected. It fills as an offline session does.
+    /// Fills while nobody is connected, as an offline session does. A durable one takes a while to
+    /// drain, and new messages join it meanwhile.
     backlog: Outbox,
+    /// Held while the backlog waits for a member to have room.
+    ticket: Option<Ticket>,
     /// Publishers that wait because every member is full, and that a new member lets go.
     waiters: Waiters,
 }
@@ -40,6 +45,7 @@ impl Group {
             next: 0,
             backlog: Outbox::new(filter.clone(), budget),
             waiters: Waiters::default(),
+            ticket: None,
         };
         Self { id, filter, members: Mutex::new(members) }
     }
@@ -57,13 +63,17 @@ impl Group {
     /// True if that was the last member.
     pub(super) fn leave(&self, session_key: u64) -> bool {
         let mut members = self.members.lock();
-        members.connected.swap_remove(&session_key);
+        members.take_connected(session_key);
         members.offline.remove(&session_key);
         members.connected.is_empty() && members.offline.is_empty()
     }
 
     pub(super) fn end(&self, cx: &Context) {
-        let (_, unsent) = self.members.lock().backlog.close();
+        let (_, unsent) = self.members.lock().backlog.close(cx);
+        self.report_lost(unsent, cx);
+    }
+
+    fn report_lost(&self, unsent: Vec<Delivery>, cx: &Context) {
         for delivery in unsent {
             cx.report_drop(&self.filter, delivery.message.topic(), DropCause::GroupEnded);
         }
@@ -77,30 +87,96 @@ impl Group {
             members.next = members.connected.len() - 1;
             members.waiters.release();
         }
-        for delivery in members.backlog.take_unsent(|_| true) {
-            self.hand_on(&mut members, &delivery.message, cx, now);
+        members.backlog.count_as_connected();
+        members.ticket = None;
+        drop(members);
+        self.drain_backlog(cx, now);
+    }
+
+    /// Hands the backlog to connected members: all of it if it is in memory, and otherwise as they have room.
+    pub(super) fn drain_backlog(&self, cx: &Context, now: Time) {
+        let members = &mut *self.members.lock();
+        if members.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
+            return;
         }
+        let journal = cx.journal.clone().filter(|_| members.backlog.is_durable());
+        while let Some(index) = members.choose(cx) {
+            let member = &members.connected[index];
+            let outbox = &mut member.session.lock().outbox;
+            let mut room = Room::Yes;
+            let fits = |first: &Delivery| {
+                if journal.is_some() {
+                    room = outbox.room_for(first.message.size(), cx, now);
+                }
+                room == Room::Yes
+            };
+            let Some(Delivery { message, .. }) = members.backlog.take_first(fits, cx) else {
+                if let Some(journal) = journal.filter(|_| room != Room::Yes) {
+                    let ticket = members
+                        .ticket
+                        .insert(Ticket::new(&Arc::new(Nudge(journal.clone(), self.id)).into()));
+                    if room == Room::WaitForDisk {
+                        journal.keep_waiting(ticket.hold())
+                    } else {
+                        outbox.keep_waiting(ticket.hold(), now)
+                    }
+                }
+                members.backlog.request_load(cx);
+                break;
+            };
+            if message.has_expired(now) {
+                cx.report_drop(&self.filter, message.topic(), DropCause::Expired);
+            } else {
+                outbox.offer(
+                    &mut message.incoming(),
+                    member.terms(&message.view(), self.id),
+                    cx,
+                    now,
+                );
+                members.next = index + 1;
+            }
+        }
+        members.backlog.release_waiters(cx);
+    }
+
+    /// A group is saved from when it has a member that is.
+    pub(super) fn make_durable(&self) {
+        self.members.lock().backlog.make_durable(self.id.0.get());
+    }
+
+    pub(super) fn restore(&self, row: &QueueRow) {
+        self.members.lock().backlog.restore(self.id.0.get(), row, Vec::new());
+    }
+
+    pub(super) fn collect_changes(
+        &self,
+        batch: &mut Batch,
+        loads: &mut Vec<Load>,
+        cx: &Context,
+    ) -> bool {
+        self.members.lock().backlog.collect_changes(std::iter::empty(), batch, loads, cx)
+    }
+
+    pub(super) fn accept_loaded(&self, load: Load, loaded: Loaded, cx: &Context, now: Time) {
+        let left_over = self.members.lock().backlog.accept_loaded(load, loaded, cx, now);
+        self.report_lost(left_over, cx);
     }
 
     pub(super) fn member_disconnected(&self, session_key: u64) {
         let mut members = self.members.lock();
-        if let Some(member) = members.connected.swap_remove(&session_key) {
+        if let Some(member) = members.take_connected(session_key) {
             members.offline.insert(session_key, member);
         }
     }
 
     /// Finds a new home for a message that was waiting elsewhere.
     pub(super) fn take_back(&self, message: &Stored, cx: &Context, now: Time) {
-        self.hand_on(&mut self.members.lock(), message, cx, now);
-    }
-
-    fn hand_on(&self, members: &mut Members, message: &Stored, cx: &Context, now: Time) {
         if message.has_expired(now) {
             return cx.report_drop(&self.filter, message.topic(), DropCause::Expired);
         }
         let mut incoming = message.incoming();
         let message = incoming.message;
-        members.with_outbox(self.id, &message, true, cx, |outbox, terms| {
+        self.with_outbox(&message, true, cx, |outbox, terms| {
             outbox.offer(&mut incoming, terms, cx, now)
         });
     }
@@ -108,6 +184,9 @@ impl Group {
     /// Keeps a publisher waiting until any member has room, leaves or joins.
     pub(super) fn keep_waiting(&self, hold: Hold, size: usize, cx: &Context, now: Time) {
         let mut members = self.members.lock();
+        if !members.backlog.is_empty() {
+            return members.backlog.keep_waiting(hold, now);
+        }
         for index in members.candidates() {
             let outbox = &mut members.connected[index].session.lock().outbox;
             if outbox.room_for(size, cx, now) != Room::Wait {
@@ -132,7 +211,24 @@ impl Group {
     }
 }
 
+/// Has the saving thread, which drains durable backlogs, look at a group again.
+struct Nudge(Arc<Journal>, GroupId);
+
+impl Wake for Nudge {
+    fn wake(self: Arc<Self>) {
+        self.0.nudge(self.1.0.get());
+    }
+}
+
 impl Members {
+    fn take_connected(&mut self, session_key: u64) -> Option<Subscriber> {
+        let member = self.connected.swap_remove(&session_key);
+        if self.connected.is_empty() {
+            self.backlog.go_offline();
+        }
+        member
+    }
+
     fn with_outbox<R>(
         &mut self,
         id: GroupId,
@@ -141,7 +237,7 @@ impl Members {
         cx: &Context,
         visit: impl FnOnce(&mut Outbox, Terms) -> R,
     ) -> R {
-        let Some(index) = self.choose(cx) else {
+        let Some(index) = self.choose(cx).filter(|_| self.backlog.is_empty()) else {
             return visit(&mut self.backlog, Terms { qos: message.qos, ..Terms::default() });
         };
         if take_turn {

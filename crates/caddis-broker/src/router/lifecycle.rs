@@ -11,13 +11,14 @@ use caddis_codec::QoS;
 use dashmap::Entry;
 use foldhash::HashSet;
 
+use super::durable::Saved;
 use super::{Patience, Publisher, Route, Router};
 use crate::events::{DropCause, Refusal};
-use crate::message::Time;
-use crate::session::{Delivery, Link, Output, Ownership, Session, Ticket, Will};
+use crate::message::{Delivery, Time};
+use crate::session::{Link, Output, Ownership, Session, State, Ticket, Will};
 
 const TIMERS_AT_ONCE: usize = 256;
-const NEVER_EXPIRES: u32 = u32::MAX;
+
 /// A session that is being taken over does not go offline in between, which could cost it messages,
 /// unless the new connection fails to claim it in this time.
 const HANDOVER_SECONDS: u32 = 1;
@@ -31,7 +32,7 @@ pub(crate) enum Claim {
 
 /// What a connection leaves behind.
 pub(crate) struct Farewell {
-    pub(crate) will: Option<Box<Will>>,
+    pub(crate) will: Option<Arc<Will>>,
     pub(crate) session_expiry: u32,
 }
 
@@ -66,6 +67,9 @@ impl Router {
                     let session =
                         Arc::new(Session::new(self.new_key(), client_id.clone(), &self.cx.budget));
                     entry.insert(session.clone());
+                    if let Some(journal) = &self.cx.journal {
+                        journal.depend_on_end_of(client_id);
+                    }
                     return Ok(Claim::Granted { session, resumed: false });
                 }
             };
@@ -95,9 +99,19 @@ impl Router {
         }
     }
 
-    pub(crate) fn attach(&self, session: &Session, link: Link, now: Time) {
+    /// `farewell` is what the connection would leave behind if it were lost now.
+    pub(crate) fn attach(
+        &self,
+        session: &Arc<Session>,
+        link: Link,
+        farewell: &Farewell,
+        now: Time,
+    ) {
         let groups = {
             let mut state = session.lock();
+            if self.cx.journal.is_some() {
+                self.save_arrival(session, &mut state, farewell);
+            }
             state
                 .unreleased
                 .values_mut()
@@ -110,14 +124,30 @@ impl Router {
         }
     }
 
+    fn save_arrival(&self, session: &Arc<Session>, state: &mut State, farewell: &Farewell) {
+        if state.ledger.is_none() && (farewell.session_expiry > 0 || farewell.will.is_some()) {
+            state.ledger = Some(Box::default());
+            self.saved.lock().insert(session.key, Saved::Session(session.clone()));
+            if farewell.session_expiry > 0 {
+                state.outbox.make_durable(session.key);
+            }
+        }
+        state.amend_ledger(session.key, &self.cx, |ledger| {
+            (ledger.expiry_interval, ledger.left_at) = (farewell.session_expiry, None);
+            ledger.will.clone_from(&farewell.will);
+        });
+    }
+
     /// Ends a connection's ownership, and gives what it still has to write.
     pub(crate) fn release(&self, session: &Arc<Session>, farewell: Farewell, now: Time) -> Output {
         let Farewell { will, session_expiry } = farewell;
         let mut state = session.lock();
         let output = state.outbox.detach();
-        state.pending_will = will.map(|will| (now.plus_seconds(will.delay), will));
-        state.expires_at =
-            (session_expiry != NEVER_EXPIRES).then(|| now.plus_seconds(session_expiry));
+        state.leave(will, session_expiry, now);
+        state.amend_ledger(session.key, &self.cx, |ledger| {
+            (ledger.expiry_interval, ledger.left_at, ledger.will) =
+                (session_expiry, Some(now), None);
+        });
         let grace = if state.contenders.any() { HANDOVER_SECONDS } else { 0 };
         state.offline_at = Some(now.plus_seconds(grace));
         drop(state);
@@ -134,9 +164,13 @@ impl Router {
         let mut state = session.lock();
         let is_shared =
             |delivery: &Delivery| delivery.terms.group.is_some_and(|id| groups.contains(&id));
-        let unsent =
-            if groups.is_empty() { Vec::new() } else { state.outbox.take_unsent(is_shared) };
+        let unsent = if groups.is_empty() {
+            Vec::new()
+        } else {
+            state.outbox.take_unsent(is_shared, &self.cx)
+        };
         state.outbox.go_offline();
+        state.outbox.unload(&self.cx);
         state.trim();
         drop(state);
         for delivery in unsent {
@@ -160,7 +194,7 @@ impl Router {
             }
         }
         let next = self.timers.lock().first_key_value().map(|((due, _), _)| *due);
-        Time::earliest(next, self.retained.remove_expired(now))
+        Time::earliest(next, self.retained.remove_expired(&self.cx, now))
     }
 
     /// Ends every offline session, with no will, and forgets the retained messages.
@@ -174,7 +208,7 @@ impl Router {
             }
             self.end(session, cause, now);
         }
-        self.retained.clear();
+        self.retained.clear(&self.cx);
     }
 
     fn own_if_free(&self, session: &Session) -> bool {
@@ -193,7 +227,10 @@ impl Router {
         if !self.run_due(session, now) {
             return self.end(session, DropCause::SessionEnded, now);
         }
-        let mut state = session.lock();
+        self.set_free(session, &mut session.lock());
+    }
+
+    pub(super) fn set_free(&self, session: &Arc<Session>, state: &mut State) {
         if let Some(due) = state.next_timer() {
             self.timers.lock().insert((due, session.key), session.clone());
         }
@@ -208,6 +245,9 @@ impl Router {
         }
         let goes_offline = state.offline_at.take_if(|offline_at| *offline_at <= now).is_some();
         let due = state.pending_will.take_if(|(due, _)| *due <= now);
+        if due.is_some() {
+            state.amend_ledger(session.key, &self.cx, |_| {});
+        }
         drop(state);
         if goes_offline {
             self.go_offline(session, now);
@@ -231,8 +271,12 @@ impl Router {
             self.remove_from_table(session.key, filter);
         }
         let mut state = session.lock();
-        let (unacknowledged, unsent) = state.outbox.close();
+        let (unacknowledged, unsent) = state.outbox.close(&self.cx);
         let will = state.pending_will.take();
+        state.amend_ledger(session.key, &self.cx, |_| {});
+        if let (Some(journal), true) = (&self.cx.journal, state.outbox.is_durable()) {
+            journal.note_ended(&session.client_id);
+        }
         drop(state);
 
         for delivery in unacknowledged {
@@ -254,7 +298,13 @@ impl Router {
     }
 
     /// Reports a drop instead, if the delivery has no group or that has ended.
-    fn return_to_group(&self, session: &Session, delivery: &Delivery, cause: DropCause, now: Time) {
+    pub(super) fn return_to_group(
+        &self,
+        session: &Session,
+        delivery: &Delivery,
+        cause: DropCause,
+        now: Time,
+    ) {
         match delivery.terms.group.and_then(|id| self.group(id)) {
             Some(group) => group.take_back(&delivery.message, &self.cx, now),
             None => self.cx.report_drop(&session.client_id, delivery.message.topic(), cause),
@@ -262,7 +312,11 @@ impl Router {
     }
 
     fn publish_will(&self, session: &Session, will: &Will, now: Time) {
-        let publisher = Publisher { client_id: Some(&session.client_id), patience: Patience::Gone };
+        let publisher = Publisher {
+            client_id: Some(&session.client_id),
+            patience: Patience::Gone,
+            is_saved: false,
+        };
         let message = will.message.at(now);
         if let Err(refusal) = self.publish(message, publisher, &mut Route::default(), now) {
             self.cx.report_drop(&session.client_id, message.topic, DropCause::WillRefused(refusal));

@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: the subscription table, a group, a session, the retained store.
 
+mod durable;
 mod group;
 mod lifecycle;
 mod publish;
@@ -15,13 +16,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::DashMap;
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 
-use crate::config::Config;
+use crate::config::{Config, SyncMode};
 use crate::events::Observer;
 use crate::message::{Budget, Time};
-use crate::session::{Context, Session};
+use crate::session::{Context, Journal, Session};
 pub(crate) use lifecycle::{Claim, Farewell};
 pub(crate) use publish::{Patience, Published, Publisher};
 use retained::Retained;
@@ -37,20 +39,32 @@ pub(crate) struct Router {
     table_version: AtomicU64,
     /// Offline sessions, by when their will or their end is due.
     timers: Mutex<BTreeMap<(Time, u64), Arc<Session>>>,
+    saved: Mutex<HashMap<u64, durable::Saved>>,
     last_key: AtomicU64,
     reports_messages: bool,
 }
 
 impl Router {
     pub(crate) fn new(config: Config, observer: Arc<dyn Observer>) -> Self {
+        let journal = config
+            .storage
+            .dir
+            .as_ref()
+            .map(|_| Arc::new(Journal::new(config.storage.sync == SyncMode::Always)));
         Self {
             reports_messages: observer.wants_messages(),
-            cx: Context { budget: Budget::new(config.limits.memory_budget), config, observer },
+            cx: Context {
+                budget: Budget::new(config.limits.memory_budget),
+                journal,
+                config,
+                observer,
+            },
             retained: Retained::default(),
             sessions: DashMap::default(),
             table: RwLock::default(),
             table_version: AtomicU64::new(0),
             timers: Mutex::default(),
+            saved: Mutex::default(),
             last_key: AtomicU64::new(0),
         }
     }
@@ -69,6 +83,9 @@ impl Router {
     /// Whether nothing is left of any session or subscription.
     #[cfg(test)]
     pub(crate) fn is_vacant(&self) -> bool {
-        self.sessions.is_empty() && self.table.read().is_empty() && self.timers.lock().is_empty()
+        self.sessions.is_empty()
+            && self.table.read().is_empty()
+            && self.timers.lock().is_empty()
+            && self.saved.lock().is_empty()
     }
 }

@@ -7,8 +7,8 @@ use caddis_codec::QoS;
 
 use super::{Route, Router};
 use crate::events::{Event, Refusal};
-use crate::message::{Incoming, MessageRef, Time};
-use crate::session::{Outbox, Room, Terms, Ticket};
+use crate::message::{Incoming, MessageRef, Terms, Time};
+use crate::session::{Outbox, Room, Ticket};
 
 /// What a publisher can do about a connected subscriber whose queue is full.
 #[derive(Clone, Copy)]
@@ -25,6 +25,8 @@ pub(crate) enum Patience<'a> {
 pub(crate) struct Publisher<'a> {
     pub(crate) client_id: Option<&'a Arc<str>>,
     pub(crate) patience: Patience<'a>,
+    /// Whether the store will know that the message was received, so that a resend is no new one.
+    pub(crate) is_saved: bool,
 }
 
 pub(crate) enum Published {
@@ -64,7 +66,7 @@ impl Router {
         let client_id = publisher.client_id.map(|id| &**id);
         self.update_route(route, message.topic, client_id);
         let is_gone = matches!(publisher.patience, Patience::Gone);
-        if message.qos != QoS::AtMostOnce
+        if (message.qos != QoS::AtMostOnce || message.retain)
             && !is_gone
             && let Some(ticket) = self.find_room(&message, publisher.patience, route, now)?
         {
@@ -73,7 +75,7 @@ impl Router {
 
         let mut incoming = Incoming::new(message);
         if message.retain {
-            self.retained.update(&mut incoming, publisher.client_id, &self.cx.budget)?;
+            self.retained.update(&mut incoming, publisher.client_id, &self.cx)?;
             // Whoever subscribed just now has left this message out of their replay.
             self.update_route(route, message.topic, client_id);
         }
@@ -82,7 +84,13 @@ impl Router {
                 .observer
                 .observe(&Event::Published { client_id, message: &message.to_message(now) });
         }
+        // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
+        let receipt =
+            self.cx.journal.as_ref().filter(|_| publisher.is_saved).map(|journal| journal.batch());
         let mut offer = |outbox: &mut Outbox, terms: Terms| {
+            if let Some(batch) = receipt.filter(|_| terms.qos == QoS::ExactlyOnce) {
+                outbox.wait_for_batch(batch);
+            }
             if is_gone {
                 outbox.offer_unless_overrun(&mut incoming, terms, &self.cx, now);
             } else {
@@ -114,13 +122,20 @@ impl Router {
             _ => outbox.room_for(size, cx, now),
         };
         let mut ticket = None;
-        let mut hold_for = |room: Room| match (room, patience) {
-            (Room::Refuse, _) => Err(Refusal::QueueFull),
-            (Room::Wait, Patience::CanWait(waker)) => {
+        let mut hold_for = |room: Room| match (room, patience, &cx.journal) {
+            (Room::WaitForDisk, Patience::CanWait(waker), Some(journal)) => {
+                journal.keep_waiting(ticket.get_or_insert_with(|| Ticket::new(waker)).hold());
+                Ok(None)
+            }
+            (Room::Refuse, ..) => Err(Refusal::QueueFull),
+            (Room::Wait, Patience::CanWait(waker), _) => {
                 Ok(Some(ticket.get_or_insert_with(|| Ticket::new(waker)).hold()))
             }
             _ => Ok(None),
         };
+        if message.retain && cx.journal.as_ref().is_some_and(|journal| journal.is_backed_up()) {
+            hold_for(Room::WaitForDisk)?;
+        }
         for target in &route.sessions {
             let outbox = &mut target.session.lock().outbox;
             if let Some(hold) = hold_for(room_in(outbox, target.terms(message)))? {

@@ -8,7 +8,8 @@ use parking_lot::RwLock;
 
 use crate::events::Refusal;
 use crate::message::{Budget, Charge, Incoming, Stored, Time};
-use crate::session::{Cursor, RetainedSource, Step};
+use crate::session::{Context, Cursor, RetainedSource, Step};
+use crate::store::{Batch, RetainedRow};
 
 const EXPIRIES_AT_ONCE: usize = 1024;
 
@@ -22,6 +23,11 @@ struct Entry {
 }
 
 impl Entry {
+    fn new(message: Stored, publisher: Option<Arc<str>>, budget: &Budget) -> Self {
+        let names = message.topic().len() + publisher.as_ref().map_or(0, |id| id.len());
+        Self { message, serial: 0, publisher, charge: budget.charge(2 * size_of::<Self>() + names) }
+    }
+
     fn size(&self) -> usize {
         self.message.size() + self.charge.bytes()
     }
@@ -33,9 +39,35 @@ struct Store {
     expiries: BTreeSet<(Time, Arc<str>)>,
     last_serial: u64,
     bytes: usize,
+    /// With storage, the topics that have changed since the last batch.
+    changed: BTreeSet<Arc<str>>,
+    marked_in: u64,
 }
 
 impl Store {
+    fn note_change(&mut self, topic: &str, bytes: usize, cx: &Context) {
+        if let Some(journal) = &cx.journal {
+            // A topic that changes again costs the batch nothing more.
+            if !self.changed.contains(topic) {
+                self.changed.insert(topic.into());
+                journal.add_unsaved(bytes);
+            }
+            journal.mark(None, &mut self.marked_in);
+        }
+    }
+
+    fn insert(&mut self, mut entry: Entry) {
+        let topic = Arc::<str>::from(entry.message.topic());
+        self.remove(&topic);
+        self.last_serial += 1;
+        entry.serial = self.last_serial;
+        self.bytes += entry.size();
+        if let Some(expires_at) = entry.message.expires_at() {
+            self.expiries.insert((expires_at, topic.clone()));
+        }
+        self.entries.insert(topic, entry);
+    }
+
     fn remove(&mut self, topic: &str) {
         if let Some((topic, entry)) = self.entries.remove_entry(topic) {
             self.bytes -= entry.size();
@@ -55,42 +87,50 @@ impl Retained {
         &self,
         incoming: &mut Incoming<'_>,
         publisher: Option<&Arc<str>>,
-        budget: &Budget,
+        cx: &Context,
     ) -> Result<(), Refusal> {
         let message = incoming.message;
-        if message.payload.is_empty() {
-            self.0.write().remove(message.topic);
-            return Ok(());
-        }
-        let allowance = budget.allowance();
-        let names = message.topic.len() + publisher.map_or(0, |id| id.len());
-        let mut entry = Entry {
-            message: incoming.stored(budget),
-            serial: 0,
-            publisher: publisher.cloned(),
-            charge: budget.charge(2 * size_of::<Entry>() + names),
-        };
-
+        let allowance = cx.budget.allowance();
+        let entry = (!message.payload.is_empty())
+            .then(|| Entry::new(incoming.stored(&cx.budget), publisher.cloned(), &cx.budget));
         let mut store = self.0.write();
         let replaced = store.entries.get(message.topic).map_or(0, Entry::size);
-        if entry.size() > replaced && store.bytes - replaced + entry.size() > allowance {
-            return Err(Refusal::MemoryBudget);
+        match entry {
+            Some(entry)
+                if entry.size() > replaced && store.bytes - replaced + entry.size() > allowance =>
+            {
+                return Err(Refusal::MemoryBudget);
+            }
+            Some(entry) => store.insert(entry),
+            None => store.remove(message.topic),
         }
-        store.remove(message.topic);
-        store.last_serial += 1;
-        entry.serial = store.last_serial;
-        store.bytes += entry.size();
-        let topic = Arc::<str>::from(message.topic);
-        if let Some(expires_at) = message.expires_at {
-            store.expiries.insert((expires_at, topic.clone()));
-        }
-        store.entries.insert(topic, entry);
+        store.note_change(message.topic, message.size(), cx);
         Ok(())
     }
 
-    pub(super) fn clear(&self) {
+    pub(super) fn clear(&self, cx: &Context) {
         let mut store = self.0.write();
-        *store = Store { last_serial: store.last_serial, ..Store::default() };
+        for topic in std::mem::take(&mut store.entries).keys() {
+            store.note_change(topic, 0, cx);
+        }
+        (store.expiries, store.bytes) = Default::default();
+    }
+
+    pub(super) fn restore(&self, rows: Vec<RetainedRow>, budget: &Budget) {
+        let mut store = self.0.write();
+        rows.into_iter()
+            .for_each(|row| store.insert(Entry::new(row.message, row.publisher, budget)));
+    }
+
+    pub(super) fn collect_changes(&self, batch: &mut Batch) {
+        let mut store = self.0.write();
+        for topic in std::mem::take(&mut store.changed) {
+            let row = store.entries.get(&topic).map(|entry| RetainedRow {
+                message: entry.message.clone(),
+                publisher: entry.publisher.clone(),
+            });
+            batch.retained.push((topic, row));
+        }
     }
 
     /// The serial of the newest message, unless there is none to replay.
@@ -100,7 +140,7 @@ impl Retained {
     }
 
     /// Frees some of the messages that have expired, and says when the next one does.
-    pub(super) fn remove_expired(&self, now: Time) -> Option<Time> {
+    pub(super) fn remove_expired(&self, cx: &Context, now: Time) -> Option<Time> {
         let mut store = self.0.write();
         for _ in 0..EXPIRIES_AT_ONCE {
             let (expires_at, topic) = store.expiries.first()?.clone();
@@ -108,6 +148,7 @@ impl Retained {
                 return Some(expires_at);
             }
             store.remove(&topic);
+            store.note_change(&topic, 0, cx);
         }
         Some(now)
     }
@@ -192,7 +233,11 @@ mod tests {
         let (retained, budget) = (Retained::default(), Budget::new(1 << 30));
         for topic in topics {
             let message = OwnedMessage::new(Message::new(topic, "x"));
-            retained.update(&mut Incoming::new(message.at(Time::START)), None, &budget).unwrap();
+            retained.0.write().insert(Entry::new(
+                Incoming::new(message.at(Time::START)).stored(&budget),
+                None,
+                &budget,
+            ));
         }
         retained
     }

@@ -7,8 +7,8 @@ use caddis_codec::QoS;
 
 use super::Router;
 use super::group::Group;
-use crate::message::MessageRef;
-use crate::session::{Identifiers, Session, Terms};
+use crate::message::{Identifiers, MessageRef, Terms};
+use crate::session::Session;
 
 /// One session, with all its filters that match taken together.
 pub(super) struct Target {

@@ -9,11 +9,13 @@ use caddis_codec::{RetainHandling, SubscriptionOptions, topic};
 use foldhash::HashMap;
 
 use super::Router;
+use super::durable::Saved;
 use super::group::Group;
 use super::trie::{Trie, Vacancy};
 use crate::events::Refusal;
-use crate::message::{MessageRef, Time};
-use crate::session::{Cursor, GroupId, Replay, Session, Terms, shrink};
+use crate::message::{GroupId, MessageRef, Terms, Time};
+use crate::session::{Cursor, Replay, Session, shrink};
+use crate::store::SubscriptionRow;
 
 /// What a subscription is charged for each level of its filter, were no trie node shared.
 const LEVEL_COST: usize = size_of::<Trie<Subscribers>>() + 128;
@@ -78,24 +80,59 @@ impl Router {
         identifier: Option<NonZeroU32>,
     ) -> Result<(), Refusal> {
         let is_new = self.check_subscription(session, filter)?;
-        let subscriber = Subscriber { session: session.clone(), options, identifier };
+        let replays = match options.retain_handling {
+            RetainHandling::Always => true,
+            RetainHandling::IfNew => is_new,
+            RetainHandling::Never => false,
+        };
+        let row = SubscriptionRow {
+            options,
+            identifier: identifier.map_or(0, NonZeroU32::get),
+            group: None,
+        };
         let group =
-            match topic::split_shared(filter) {
-                Some((share_name, unshared)) => Some(self.change_table(|table| {
-                    self.join(table, filter, share_name, unshared, subscriber)
-                })),
-                None => {
-                    self.add_unshared(filter, subscriber, is_new);
-                    None
-                }
-            };
-        if is_new {
-            let mut state = session.lock();
-            state.subscriptions.insert(filter.into(), group);
+            self.add_subscription(session, filter, row, replays.then_some(Bound::Unbounded));
+        let mut state = session.lock();
+        state.save_subscription(
+            session.key,
+            filter,
+            Some(SubscriptionRow { group, ..row }),
+            &self.cx,
+        );
+        if state.outbox.pending_replays() > 0 {
+            state.outbox.touch(&self.cx);
+        }
+        Ok(())
+    }
+
+    /// Gives the subscription's group. A group that is new takes its id from `row`, if that has one.
+    pub(super) fn add_subscription(
+        &self,
+        session: &Arc<Session>,
+        filter: &str,
+        row: SubscriptionRow,
+        replay_from: Option<Bound<String>>,
+    ) -> Option<GroupId> {
+        let subscriber = Subscriber {
+            session: session.clone(),
+            options: row.options,
+            identifier: NonZeroU32::new(row.identifier),
+        };
+        let group = match topic::split_shared(filter) {
+            Some(parts) => Some(
+                self.change_table(|table| self.join(table, filter, parts, row.group, subscriber)),
+            ),
+            None => {
+                self.add_unshared(filter, subscriber, replay_from);
+                None
+            }
+        };
+        let mut state = session.lock();
+        if state.subscriptions.insert(filter.into(), group).is_none() {
             let charged = state.charge.bytes();
             state.charge.set(charged + cost(filter));
         }
-        Ok(())
+        group
     }
 
     /// Lets the groups of these filters, which the session has just subscribed to, send to it.
@@ -132,26 +169,21 @@ impl Router {
         }
     }
 
-    fn add_unshared(&self, filter: &str, subscriber: Subscriber, is_new: bool) {
+    fn add_unshared(
+        &self,
+        filter: &str,
+        subscriber: Subscriber,
+        replay_from: Option<Bound<String>>,
+    ) {
         let Subscriber { session, options, identifier } = subscriber.clone();
-        let replays = match options.retain_handling {
-            RetainHandling::Always => true,
-            RetainHandling::IfNew => is_new,
-            RetainHandling::Never => false,
-        };
         self.change_table(|table| {
             table.trie.update(filter, |found| found.sessions.insert(session.key, subscriber));
             // No publisher sees the subscription until the table is unlocked, so its live messages
             // queue behind the replay, and whatever is retained from here on is among them.
-            if let Some(last_serial) = self.retained.last_serial().filter(|_| replays) {
+            if let Some((from, last_serial)) = replay_from.zip(self.retained.last_serial()) {
                 let no_local = options.no_local;
                 session.lock().outbox.add_replay(Replay {
-                    cursor: Cursor {
-                        filter: filter.into(),
-                        from: Bound::Unbounded,
-                        last_serial,
-                        no_local,
-                    },
+                    cursor: Cursor { filter: filter.into(), from, last_serial, no_local },
                     qos: options.qos,
                     identifiers: identifier.into(),
                     _charge: self.cx.budget.charge(size_of::<Replay>() + filter.len()),
@@ -164,18 +196,24 @@ impl Router {
         &self,
         table: &mut Table,
         filter: &str,
-        share_name: &str,
-        unshared: &str,
+        (share_name, unshared): (&str, &str),
+        saved_id: Option<GroupId>,
         member: Subscriber,
     ) -> GroupId {
         let group = table.trie.update(unshared, |found| {
             let create = || {
-                let id = GroupId(NonZeroU64::MIN.saturating_add(self.new_key()));
+                let id = saved_id.unwrap_or_else(|| {
+                    GroupId(NonZeroU64::new(self.new_key()).unwrap_or(NonZeroU64::MAX))
+                });
                 Arc::new(Group::new(id, filter.into(), &self.cx.budget))
             };
             found.groups.entry(share_name.into()).or_insert_with(create).clone()
         });
         table.groups.insert(group.id, group.clone());
+        if member.session.lock().outbox.is_durable() {
+            group.make_durable();
+            self.saved.lock().insert(group.id.0.get(), Saved::Group(group.clone()));
+        }
         group.join(member);
         group.id
     }
@@ -188,6 +226,7 @@ impl Router {
                 return false;
             }
             shrink(&mut state.subscriptions, 0);
+            state.save_subscription(session.key, filter, None, &self.cx);
             let charged = state.charge.bytes();
             state.charge.set(charged - cost(filter));
         }

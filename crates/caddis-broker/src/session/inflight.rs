@@ -6,11 +6,14 @@ use caddis_codec::{PacketType, QoS};
 use foldhash::HashMap;
 
 use super::{Delivery, shrink};
+use crate::store::FlightRow;
 
 const KEPT_SLOTS: usize = 128;
 
 pub(super) struct Flight {
     order: u64,
+    /// Its entry in the log of a durable outbox.
+    number: u64,
     /// Gone once PUBREC has come, when only the id is still needed.
     pub(super) delivery: Option<Delivery>,
     /// Whether it takes a place in the present connection's window.
@@ -54,15 +57,13 @@ impl Inflight {
         ids.into_iter().find(|id| !self.flights.contains_key(id)).unwrap_or(1)
     }
 
-    pub(super) fn insert(&mut self, id: u16, delivery: Delivery) {
+    pub(super) fn insert(&mut self, id: u16, number: u64, delivery: Option<Delivery>) {
         self.last_id = id;
-        self.bytes += delivery.size();
+        self.bytes += delivery.as_ref().map_or(0, Delivery::size);
         self.in_window += 1;
         self.next_order += 1;
-        self.flights.insert(
-            id,
-            Flight { order: self.next_order, delivery: Some(delivery), in_window: true },
-        );
+        self.flights
+            .insert(id, Flight { order: self.next_order, number, delivery, in_window: true });
     }
 
     pub(super) fn acknowledge(&mut self, kind: PacketType, id: u16, failed: bool) -> Acked {
@@ -122,6 +123,16 @@ impl Inflight {
             self.flights.iter().map(|(id, flight)| (flight.order, *id)).collect();
         ids.sort_unstable();
         ids.into_iter().map(|(_, id)| id).collect()
+    }
+
+    pub(super) fn rows(&self) -> Vec<FlightRow> {
+        let mut flights: Vec<(&u16, &Flight)> = self.flights.iter().collect();
+        flights.sort_unstable_by_key(|(_, flight)| flight.order);
+        let row = |(id, flight): (&u16, &Flight)| FlightRow {
+            packet_id: *id,
+            number: flight.delivery.as_ref().map(|_| flight.number),
+        };
+        flights.into_iter().map(row).collect()
     }
 
     /// Removes everything, and gives the messages that the client may not have, oldest first.

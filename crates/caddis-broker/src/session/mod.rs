@@ -1,7 +1,8 @@
 //! One client's state: its subscriptions, queue, inflight window and will.
 
-mod delivery;
 mod inflight;
+mod journal;
+mod ledger;
 mod link;
 mod outbox;
 mod output;
@@ -16,8 +17,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::config::Config;
 use crate::events::{DropCause, Event, Observer};
-use crate::message::{Budget, Charge, OwnedMessage, Time};
-pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
+use crate::message::{Budget, Charge, Delivery, GroupId, Identifiers, OwnedMessage, Terms, Time};
+pub(crate) use journal::{Call, Journal, Scope};
+use ledger::Ledger;
 
 pub(crate) use link::{Link, LinkLimits};
 pub(crate) use outbox::{Outbox, Room};
@@ -25,14 +27,24 @@ pub(crate) use output::Output;
 pub(crate) use replay::{Cursor, Replay, RetainedSource, Step};
 pub(crate) use ticket::{Hold, Ticket, Waiters};
 
+const NEVER_EXPIRES: u32 = u32::MAX;
+
 /// What every session of one broker works within.
 pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) budget: Budget,
     pub(crate) observer: Arc<dyn Observer>,
+    /// There with storage.
+    pub(crate) journal: Option<Arc<Journal>>,
 }
 
 impl Context {
+    /// Every change to the router must happen within one of these.
+    #[inline]
+    pub(crate) fn enter(&self) -> Option<Scope<'_>> {
+        self.journal.as_deref().map(Journal::enter)
+    }
+
     pub(crate) fn report_drop(&self, client_id: &str, topic: &str, cause: DropCause) {
         self.observer.observe(&Event::Dropped { client_id, topic, cause });
     }
@@ -80,11 +92,13 @@ pub(crate) struct State {
     /// The ids of QoS 2 publishes that await their PUBREL, and whether each came on this connection.
     pub(crate) unreleased: HashMap<u16, bool>,
     /// A will that waits for its delay, and when that ends.
-    pub(crate) pending_will: Option<(Time, Box<Will>)>,
+    pub(crate) pending_will: Option<(Time, Arc<Will>)>,
     pub(crate) expires_at: Option<Time>,
     /// Until when a session that has lost its connection still counts as connected.
     pub(crate) offline_at: Option<Time>,
     pub(crate) outbox: Outbox,
+    /// There if the session is saved: with storage, when it persists or has a will.
+    pub(crate) ledger: Option<Box<Ledger>>,
 }
 
 impl Session {
@@ -100,6 +114,7 @@ impl Session {
             pending_will: None,
             expires_at: None,
             offline_at: None,
+            ledger: None,
             outbox: Outbox::new(client_id.clone(), budget),
         };
         Self { key, client_id, state: Mutex::new(state) }
@@ -111,6 +126,13 @@ impl Session {
 }
 
 impl State {
+    /// Starts the will's delay and the session's expiry.
+    pub(crate) fn leave(&mut self, will: Option<Arc<Will>>, expiry_interval: u32, at: Time) {
+        self.pending_will = will.map(|will| (at.plus_seconds(will.delay), will));
+        self.expires_at =
+            (expiry_interval != NEVER_EXPIRES).then(|| at.plus_seconds(expiry_interval));
+    }
+
     /// When an offline session next needs attention.
     pub(crate) fn next_timer(&self) -> Option<Time> {
         let will_at = self.pending_will.as_ref().map(|(due, _)| *due);

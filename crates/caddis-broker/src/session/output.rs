@@ -31,6 +31,8 @@ pub(crate) struct Output {
     spliced_len: usize,
     /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
     pub(crate) has_messages: bool,
+    /// The batch of changes that must be synced before it may leave.
+    pub(crate) depends_on: u64,
 }
 
 impl Output {

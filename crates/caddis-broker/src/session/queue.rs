@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use super::Delivery;
 use crate::message::{Budget, Charge, Time};
+use crate::store::Loaded;
 
 /// A full queue is searched for expired messages at most this often.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const KEPT_SLOTS: usize = 64;
 
 pub(super) struct Queue {
-    /// Each with a number that rises, by which a replay knows its place.
+    /// Each with a number that rises, by which a replay and the log know its place.
     entries: VecDeque<(u64, Delivery)>,
     next_number: u64,
     bytes: usize,
+    /// The entries that are on disk only, which follow those in memory: the first one's number, and their bytes.
+    spilled: Option<(u64, usize)>,
     sweep_at: Option<Time>,
     /// For the slots. A message is charged once, however many queues hold it.
     charge: Charge,
@@ -26,16 +29,21 @@ impl Queue {
             entries: VecDeque::new(),
             next_number: 0,
             bytes: 0,
+            spilled: None,
             sweep_at: None,
             charge: budget.charge(0),
         }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.is_empty() && self.spilled.is_none()
     }
 
     pub(super) fn bytes(&self) -> usize {
+        self.bytes + self.spilled.map_or(0, |(_, bytes)| bytes)
+    }
+
+    pub(super) fn bytes_in_memory(&self) -> usize {
         self.bytes
     }
 
@@ -44,8 +52,19 @@ impl Queue {
         self.next_number
     }
 
-    pub(super) fn has_reached(&self, place: u64) -> bool {
-        self.entries.front().is_none_or(|(number, _)| *number >= place)
+    /// The number of the first entry, or the end if there is none.
+    pub(super) fn head(&self) -> u64 {
+        self.entries
+            .front()
+            .map(|(number, _)| *number)
+            .or(self.spilled_from())
+            .unwrap_or(self.next_number)
+    }
+
+    /// For a message that goes out without being queued.
+    pub(super) fn take_number(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number - 1
     }
 
     pub(super) fn front(&self) -> Option<&Delivery> {
@@ -53,18 +72,54 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, delivery: Delivery) {
+        let number = self.take_number();
+        self.place(number, delivery);
+    }
+
+    fn place(&mut self, number: u64, delivery: Delivery) {
         self.bytes += delivery.size();
         self.sweep_at = Time::earliest(self.sweep_at, delivery.message.expires_at());
-        self.entries.push_back((self.next_number, delivery));
-        self.next_number += 1;
+        self.entries.push_back((number, delivery));
         self.fit(KEPT_SLOTS);
     }
 
-    pub(super) fn pop(&mut self) -> Option<Delivery> {
-        let (_, delivery) = self.entries.pop_front()?;
+    pub(super) fn is_spilled(&self) -> bool {
+        self.spilled.is_some()
+    }
+
+    pub(super) fn spilled_from(&self) -> Option<u64> {
+        self.spilled.map(|(from, _)| from)
+    }
+
+    /// Counts one more entry that is on disk only.
+    pub(super) fn spill(&mut self, size: usize) {
+        let number = self.take_number();
+        self.spilled.get_or_insert((number, 0)).1 += size;
+    }
+
+    pub(super) fn unspill(&mut self, loaded: Loaded) {
+        let before = self.bytes();
+        loaded.deliveries.into_iter().for_each(|(number, delivery)| self.place(number, delivery));
+        self.spilled = (loaded.next < self.next_number)
+            .then(|| (loaded.next, before.saturating_sub(self.bytes)));
+    }
+
+    /// Counts all as spilled, and gives what was in memory.
+    pub(super) fn unload(&mut self) -> Vec<Delivery> {
+        let (head, bytes) = (self.head(), self.bytes());
+        self.restore(head, self.next_number, bytes);
+        self.extract(|_| true)
+    }
+
+    pub(super) fn restore(&mut self, head: u64, end: u64, bytes: usize) {
+        (self.next_number, self.spilled) = (end, (head < end).then_some((head, bytes)));
+    }
+
+    pub(super) fn pop(&mut self) -> Option<(u64, Delivery)> {
+        let (number, delivery) = self.entries.pop_front()?;
         self.bytes -= delivery.size();
         self.fit(KEPT_SLOTS);
-        Some(delivery)
+        Some((number, delivery))
     }
 
     /// Removes the deliveries that `wanted` picks, keeping the order on both sides.

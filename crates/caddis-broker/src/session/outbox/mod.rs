@@ -1,5 +1,6 @@
 //! Everything on its way to one subscriber. This half takes messages in; `send` lets them out.
 
+mod log;
 mod send;
 
 use std::collections::VecDeque;
@@ -20,6 +21,8 @@ pub(crate) enum Room {
     Yes,
     Wait,
     Refuse,
+    /// The queue has room, but too much is waiting to be saved.
+    WaitForDisk,
 }
 
 pub(crate) struct Outbox {
@@ -35,6 +38,10 @@ pub(crate) struct Outbox {
     waiters: Waiters,
     /// When the client last took something, or when the wait began if that is later.
     progress_at: Time,
+    /// There if the outbox is saved.
+    log: Option<Box<log::Log>>,
+    /// The batch of changes that must be synced before more of its output leaves.
+    depends_on: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +63,8 @@ impl Outbox {
             presence: Presence::Offline,
             waiters: Waiters::default(),
             progress_at: Time::START,
+            log: None,
+            depends_on: 0,
         }
     }
 
@@ -64,7 +73,10 @@ impl Outbox {
     #[inline]
     pub(crate) fn room_for(&mut self, size: usize, cx: &Context, now: Time) -> Room {
         let when_full = cx.config.queue.when_full;
-        if when_full == WhenFull::DropOldest || !self.is_full(size + size_of::<Delivery>(), cx, now)
+        if self.is_behind_on_disk(cx) {
+            Room::WaitForDisk
+        } else if when_full == WhenFull::DropOldest
+            || !self.is_full(size + size_of::<Delivery>(), cx, now)
         {
             Room::Yes
         } else if self.is_connected() {
@@ -88,6 +100,20 @@ impl Outbox {
         self.waiters.push(hold);
     }
 
+    #[inline]
+    fn is_behind_on_disk(&self, cx: &Context) -> bool {
+        self.is_durable() && cx.journal.as_ref().is_some_and(|journal| journal.is_backed_up())
+    }
+
+    /// For a group's backlog, which has no link of its own.
+    pub(crate) fn count_as_connected(&mut self) {
+        self.presence = Presence::Connected;
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
     fn is_connected(&self) -> bool {
         self.presence == Presence::Connected
     }
@@ -108,8 +134,8 @@ impl Outbox {
         now: Time,
     ) {
         let is_blocked = self.room_for(incoming.message.size(), cx, now) != Room::Yes;
-        if is_blocked && self.held() / 2 >= allowance(cx) {
-            cx.report_drop(&self.name, incoming.message.topic, full_cause(cx));
+        if is_blocked && self.held() / 2 >= self.limit(cx) {
+            cx.report_drop(&self.name, incoming.message.topic, self.full_cause(cx));
         } else {
             self.offer(incoming, terms, cx, now);
         }
@@ -125,7 +151,7 @@ impl Outbox {
         now: Time,
     ) {
         if self.can_send_now(terms.qos, cx) {
-            self.send(incoming, terms, cx, now);
+            self.send(incoming, terms, None, cx, now);
         } else {
             self.enqueue(incoming, terms, cx, now);
         }
@@ -137,25 +163,39 @@ impl Outbox {
     fn enqueue(&mut self, incoming: &mut Incoming<'_>, terms: Terms, cx: &Context, now: Time) {
         let size = incoming.message.size() + terms.size();
         let (at_most_once, connected) = (terms.qos == QoS::AtMostOnce, self.is_connected());
-        let evicts = match cx.config.queue.when_full {
-            WhenFull::Wait => !connected,
-            WhenFull::Refuse => false,
-            WhenFull::DropOldest => true,
-        };
+
         let dropped = if self.presence == Presence::Closed {
             Some(DropCause::SessionEnded)
         } else if at_most_once && !connected {
             Some(DropCause::Offline)
         } else if at_most_once {
-            self.is_full(size, cx, now).then(|| full_cause(cx))
-        } else if evicts {
+            self.obstacle_to_qos_0(size, cx, now)
+        } else if self.evicts(cx) {
             self.evict_for(size, cx, now).err()
         } else {
             None
         };
         match dropped {
             Some(cause) => cx.report_drop(&self.name, incoming.message.topic, cause),
-            None => self.queue.push(Delivery { message: incoming.stored(&cx.budget), terms }),
+            None => self.push(Delivery { message: incoming.stored(&cx.budget), terms }, cx),
+        }
+    }
+
+    fn obstacle_to_qos_0(&mut self, size: usize, cx: &Context, now: Time) -> Option<DropCause> {
+        if self.is_full(size, cx, now) {
+            Some(self.full_cause(cx))
+        } else if self.queue.is_spilled() {
+            self.is_behind_on_disk(cx).then_some(DropCause::DiskBehind)
+        } else {
+            (self.held() > 0 && self.held() + size > allowance(cx)).then(|| memory_cause(cx))
+        }
+    }
+
+    fn evicts(&self, cx: &Context) -> bool {
+        match cx.config.queue.when_full {
+            WhenFull::Wait => !self.is_connected(),
+            WhenFull::Refuse => false,
+            WhenFull::DropOldest => true,
         }
     }
 
@@ -163,10 +203,11 @@ impl Outbox {
     /// the broker has the memory.
     fn evict_for(&mut self, size: usize, cx: &Context, now: Time) -> Result<(), DropCause> {
         while self.is_full(size, cx, now) {
-            let cause = full_cause(cx);
-            match self.queue.pop() {
-                Some(oldest) => cx.report_drop(&self.name, oldest.message.topic(), cause),
-                None if size <= cx.budget.free() => break,
+            let cause = self.full_cause(cx);
+            match self.pop(cx) {
+                Some((_, oldest)) => cx.report_drop(&self.name, oldest.message.topic(), cause),
+                // What is spilled is dropped when it has been read, which `is_full` has asked for.
+                None if self.is_durable() || size <= cx.budget.free() => break,
                 None => return Err(DropCause::MemoryBudget),
             }
         }
@@ -187,6 +228,9 @@ impl Outbox {
             return false;
         }
         self.drop_expired(cx, now);
+        if self.queue.front().is_none() {
+            self.request_load(cx);
+        }
         !self.fits(size, cx)
     }
 
@@ -194,19 +238,29 @@ impl Outbox {
     #[inline]
     fn fits(&self, size: usize, cx: &Context) -> bool {
         match self.held() {
-            0 => self.is_connected() || size <= cx.budget.free(),
-            held => held + size <= allowance(cx),
+            0 => self.is_connected() || self.is_durable() || size <= cx.budget.free(),
+            held => held + size <= self.limit(cx),
         }
+    }
+
+    #[inline]
+    fn limit(&self, cx: &Context) -> usize {
+        if self.is_durable() { cx.config.queue.max_disk } else { allowance(cx) }
+    }
+
+    fn full_cause(&self, cx: &Context) -> DropCause {
+        if self.is_durable() { DropCause::DiskQuota } else { memory_cause(cx) }
     }
 
     fn drop_expired(&mut self, cx: &Context, now: Time) {
         for expired in self.queue.extract_expired(now) {
+            self.touch(cx);
             cx.report_drop(&self.name, expired.message.topic(), DropCause::Expired);
         }
     }
 
     /// Each publisher that is let go adds one message whatever the room, so that none starves.
-    fn release_waiters(&mut self, cx: &Context) {
+    pub(crate) fn release_waiters(&mut self, cx: &Context) {
         if self.waiters.any() && self.fits(0, cx) {
             self.waiters.release();
         }
@@ -229,16 +283,38 @@ impl Outbox {
         self.replays.retain(|(_, replay)| is_subscribed(&replay.cursor.filter));
     }
 
-    pub(crate) fn take_unsent(&mut self, wanted: impl FnMut(&Delivery) -> bool) -> Vec<Delivery> {
-        self.queue.extract(wanted)
+    /// A log can only be cut at its head, so a durable outbox gives just a run from there, and nothing
+    /// that would get ahead of what is spilled.
+    pub(crate) fn take_unsent(
+        &mut self,
+        mut wanted: impl FnMut(&Delivery) -> bool,
+        cx: &Context,
+    ) -> Vec<Delivery> {
+        if !self.is_durable() {
+            return self.queue.extract(wanted);
+        }
+        let is_spilled = self.queue.is_spilled();
+        std::iter::from_fn(|| self.take_first(|first| !is_spilled && wanted(first), cx)).collect()
+    }
+
+    pub(crate) fn take_first(
+        &mut self,
+        wanted: impl FnOnce(&Delivery) -> bool,
+        cx: &Context,
+    ) -> Option<Delivery> {
+        self.queue.front().is_some_and(wanted).then(|| self.pop(cx))?.map(|(_, delivery)| delivery)
     }
 
     /// Takes nothing more, and gives what was sent but not acknowledged, and what was never sent.
-    pub(crate) fn close(&mut self) -> (Vec<Delivery>, Vec<Delivery>) {
+    /// What is spilled follows through `accept_loaded`.
+    pub(crate) fn close(&mut self, cx: &Context) -> (Vec<Delivery>, Vec<Delivery>) {
         self.go_offline();
         self.presence = Presence::Closed;
         self.replays.clear();
-        (self.inflight.drain(), self.take_unsent(|_| true))
+        let left = (self.inflight.drain(), self.queue.extract(|_| true));
+        self.touch(cx);
+        self.request_load(cx);
+        left
     }
 
     /// Gives the bytes that the window's slots still take.
@@ -253,7 +329,7 @@ fn allowance(cx: &Context) -> usize {
     cx.config.queue.max_memory.min(cx.budget.allowance())
 }
 
-fn full_cause(cx: &Context) -> DropCause {
+fn memory_cause(cx: &Context) -> DropCause {
     if cx.budget.allowance() < cx.config.queue.max_memory {
         DropCause::MemoryBudget
     } else {

@@ -37,7 +37,9 @@ impl Outbox {
 
     /// Takes the connection away, and gives what it had yet to write.
     pub(crate) fn detach(&mut self) -> Output {
-        self.link.take().map(|link| link.output).unwrap_or_default()
+        let mut output = self.link.take().map(|link| link.output).unwrap_or_default();
+        output.depends_on = self.depends_on;
+        output
     }
 
     pub(crate) fn wake(&self) {
@@ -60,7 +62,9 @@ impl Outbox {
     ) -> Output {
         let unfinished = self.fill(retained, cx, now) == STEPS_AT_ONCE;
         self.release_waiters(cx);
+        self.request_load(cx);
         let Some(link) = &mut self.link else { return Output::default() };
+        link.output.depends_on = self.depends_on;
         link.woken = false;
         if unfinished {
             link.wake_if_idle();
@@ -88,7 +92,7 @@ impl Outbox {
             }
             return has_room;
         }
-        if self.replays.front().is_some_and(|(place, _)| self.queue.has_reached(*place)) {
+        if self.replays.front().is_some_and(|(place, _)| self.queue.head() >= *place) {
             return self.step_replay(retained, cx, now);
         }
         let Some(next) = self.queue.front() else { return false };
@@ -96,11 +100,11 @@ impl Outbox {
         if !expired && !self.may_start(qos, cx) {
             return false;
         }
-        let Some(Delivery { message, terms }) = self.queue.pop() else { return false };
+        let Some((number, Delivery { message, terms })) = self.pop(cx) else { return false };
         if expired {
             cx.report_drop(&self.name, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
         } else {
-            self.send(&mut message.incoming(), terms, cx, now);
+            self.send(&mut message.incoming(), terms, Some(number), cx, now);
         }
         true
     }
@@ -118,11 +122,16 @@ impl Outbox {
                     identifiers: replay.identifiers.clone(),
                     group: None,
                 };
-                self.send(&mut message.incoming(), terms, cx, now);
+                self.send(&mut message.incoming(), terms, None, cx, now);
             }
             Step::Skipped => {}
-            Step::Done if self.replays.len() == 1 => self.replays = Default::default(),
-            Step::Done => drop(self.replays.pop_front()),
+            Step::Done => {
+                self.replays.pop_front();
+                if self.replays.is_empty() {
+                    self.replays.shrink_to_fit();
+                }
+                self.touch(cx);
+            }
         }
         true
     }
@@ -139,7 +148,9 @@ impl Outbox {
     /// and there is always room for the newest.
     #[inline]
     fn may_start(&self, qos: QoS, cx: &Context) -> bool {
-        self.has_room(qos) && (qos == QoS::AtMostOnce || self.inflight.bytes() <= allowance(cx) / 2)
+        self.has_room(qos)
+            && (qos == QoS::AtMostOnce
+                || self.inflight.bytes() <= allowance(cx).min(self.limit(cx)) / 2)
     }
 
     #[inline]
@@ -150,11 +161,13 @@ impl Outbox {
             && self.may_start(qos, cx)
     }
 
+    /// `number` is the message's place in the queue, if it comes from there.
     #[inline]
     pub(super) fn send(
         &mut self,
         incoming: &mut Incoming<'_>,
         terms: Terms,
+        number: Option<u64>,
         cx: &Context,
         now: Time,
     ) {
@@ -163,7 +176,13 @@ impl Outbox {
         if link.put_publish(incoming, &terms, (id, false), &cx.budget, now).is_err() {
             cx.report_drop(&self.name, incoming.message.topic, DropCause::TooLarge); // MQTT-3.1.2-25
         } else if id != 0 {
-            self.inflight.insert(id, Delivery { message: incoming.stored(&cx.budget), terms });
+            let delivery = Delivery { message: incoming.stored(&cx.budget), terms };
+            let number = number.unwrap_or_else(|| {
+                let number = self.queue.take_number();
+                self.append(number, true, &delivery, cx);
+                number
+            });
+            self.inflight.insert(id, number, Some(delivery));
         }
     }
 
@@ -178,6 +197,7 @@ impl Outbox {
         } else {
             cx.report_drop(&self.name, message.topic(), DropCause::TooLarge);
             self.inflight.remove(id);
+            self.touch(cx);
         }
     }
 
@@ -216,6 +236,7 @@ impl Outbox {
             }
         }
         self.progress_at = now;
+        self.touch(cx);
         self.release_waiters(cx);
         Ok(())
     }

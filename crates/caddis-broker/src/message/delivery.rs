@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use caddis_codec::QoS;
 
-use crate::message::Stored;
+use super::Stored;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct GroupId(pub(crate) NonZeroU64);
@@ -53,20 +53,21 @@ pub(crate) struct Terms {
     pub(crate) group: Option<GroupId>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Delivery {
     pub(crate) message: Stored,
     pub(crate) terms: Terms,
 }
 
 impl Delivery {
-    /// What it counts for against `queue.max_memory`.
-    pub(super) fn size(&self) -> usize {
+    /// What it counts for against `queue.max_memory` or `queue.max_disk`.
+    pub(crate) fn size(&self) -> usize {
         self.message.size() + self.terms.size()
     }
 }
 
 impl Terms {
-    pub(super) fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         size_of::<Delivery>() + size_of_val(self.identifiers.as_slice())
     }
 }

@@ -1,0 +1,111 @@
+//! The data directory: its lock, and the files in it.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use redb::backends::FileBackend;
+
+use super::{Contents, Store, StoreError};
+use crate::message::Budget;
+
+const STORE_FILE: &str = "caddis.redb";
+const LOCK_FILE: &str = "lock";
+const TEMPORARY_PREFIX: &str = "caddis.tmp-";
+/// How stale the heartbeat can be after a power cut, since it is never synced.
+const HEARTBEAT_LAG: Duration = Duration::from_secs(60);
+
+/// Locked for as long as this lives.
+pub(crate) struct Directory {
+    path: PathBuf,
+    lock: File,
+}
+
+/// Messages and wills are nobody else's business.
+fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.read(true).write(true).create(true).truncate(false);
+    options
+}
+
+fn sync_directory(path: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
+}
+
+impl Directory {
+    pub(crate) fn store_file(path: &Path) -> PathBuf {
+        path.join(STORE_FILE)
+    }
+
+    pub(crate) fn lock(path: &Path) -> Result<Self, StoreError> {
+        if !path.is_dir() {
+            fs::create_dir_all(path)?;
+            sync_directory(&path.join(".."))?;
+        }
+        let lock = private_file().open(path.join(LOCK_FILE))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => StoreError::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        for entry in fs::read_dir(path)?.flatten() {
+            if entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(Self { path: path.to_owned(), lock })
+    }
+
+    /// An empty file that the next start removes, unless it has been renamed by then.
+    pub(crate) fn temporary_file(&self, purpose: &str) -> io::Result<(PathBuf, File)> {
+        let path = self.path.join(format!("{TEMPORARY_PREFIX}{purpose}"));
+        private_file().truncate(true).open(&path).map(|file| (path, file))
+    }
+
+    pub(crate) fn open_store(&self, budget: &Budget) -> Result<(Store, Contents), StoreError> {
+        let path = Self::store_file(&self.path);
+        // It appears whole or not at all, so that an empty or partial file always means damage.
+        if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            let (new_path, file) = self.temporary_file("new")?;
+            Store::create(Box::new(FileBackend::new(file)))?;
+            fs::rename(new_path, &path)?;
+            sync_directory(&self.path)?;
+        }
+        Store::open(
+            Box::new(move || {
+                Ok(Box::new(FileBackend::new(private_file().create(false).open(&path)?)))
+            }),
+            budget,
+        )
+    }
+
+    /// Renames the store, and gives the new name, which no file had.
+    pub(crate) fn set_aside(&self) -> io::Result<PathBuf> {
+        let names = (1..).map(|number| self.path.join(format!("{STORE_FILE}.damaged-{number}")));
+        let aside =
+            names.into_iter().find(|path| path.symlink_metadata().is_err()).unwrap_or_default();
+        fs::rename(Self::store_file(&self.path), &aside)?;
+        sync_directory(&self.path).map(|()| aside)
+    }
+
+    /// Notes that the broker is alive, in the lock file's time and not in the store.
+    pub(crate) fn beat(&self) {
+        let _ = self.lock.set_modified(SystemTime::now());
+    }
+
+    /// The latest date at which the last broker may have been alive, in microseconds since 1970.
+    pub(crate) fn last_beat(&self, beat_interval: Duration) -> u64 {
+        let beat =
+            self.lock.metadata().and_then(|metadata| metadata.modified()).unwrap_or(UNIX_EPOCH);
+        let uptime = fs::read_to_string("/proc/uptime")
+            .ok()
+            .and_then(|text| text.split('.').next()?.parse().ok());
+        let is_same_boot = uptime
+            .map(Duration::from_secs)
+            .is_some_and(|uptime| beat.elapsed().unwrap_or_default() < uptime);
+        let slack = if is_same_boot { beat_interval } else { HEARTBEAT_LAG };
+        (beat.duration_since(UNIX_EPOCH).unwrap_or_default() + slack).as_micros() as u64
+    }
+}
