@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use caddis_codec::ReasonCode;
 use serde::Serialize;
+use tokio_util::io::ReaderStream;
 use utoipa::ToSchema;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{Components, Info, OpenApi, Paths};
@@ -29,12 +32,12 @@ pub(super) fn all(control: Control, has_token: bool) -> Routes {
     }
     // Base64 makes the largest message a third larger.
     let largest_message = BodyLimit(control.max_packet_size() / 3 * 4 + DEFAULT_BODY_LIMIT);
-    OpenApiRouter::with_openapi(document)
+    let routes = OpenApiRouter::with_openapi(document)
         .routes(routes!(publish))
         .layer(Extension(largest_message))
         .routes(routes!(health))
-        .routes(routes!(openapi))
-        .with_state(control)
+        .routes(routes!(openapi));
+    if control.has_storage() { routes.routes(routes!(backup)) } else { routes }.with_state(control)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,14 +49,38 @@ struct Health {
 /// Whether the broker is serving. It needs no token.
 #[utoipa::path(get, path = "/healthz", tag = "broker", security(()), responses(
     (status = 200, description = "It is serving.", body = Health),
-    (status = 503, description = "It is not.", body = ErrorBody),
+    (status = 503, description = "It is not, or it cannot save.", body = ErrorBody),
 ))]
 async fn health(State(control): State<Control>) -> Result<Json<Health>, ApiError> {
-    if control.is_serving() {
+    if let Some(failure) = control.storage_failure() {
+        Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, failure))
+    } else if control.is_serving() {
         Ok(Json(Health { status: "ok" }))
     } else {
         Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the broker is not taking connections"))
     }
+}
+
+/// A copy of the store, taken while the broker runs.
+///
+/// To restore it, put it in the data directory as `caddis.redb` while no broker is using that.
+#[utoipa::path(get, path = "/api/v1/backup", tag = "broker", responses(
+    (status = 200, description = "The store as of its last commit.", content_type = "application/octet-stream"),
+    (status = 503, description = "The copy could not be made.", body = ErrorBody),
+))]
+async fn backup(State(control): State<Control>) -> Result<impl IntoResponse, ApiError> {
+    let failed = |error: std::io::Error| {
+        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, format!("cannot make a backup: {error}"))
+    };
+    let file = control.backup().await.map_err(failed)?;
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
+        (header::CONTENT_LENGTH, file.metadata().map_err(failed)?.len().to_string()),
+    ];
+    Ok((
+        headers,
+        Body::from_stream(ReaderStream::with_capacity(tokio::fs::File::from_std(file), 256 * 1024)),
+    ))
 }
 
 /// This document.

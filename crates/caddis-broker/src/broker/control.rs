@@ -66,15 +66,18 @@ impl Control {
         self.0.shared.services.router.cx.journal.as_ref()?.failure()
     }
 
-    /// A copy of the store as of its last commit, or nothing if there is no storage.
-    pub async fn backup(&self) -> Option<io::Result<std::fs::File>> {
+    pub fn has_storage(&self) -> bool {
+        self.0.shared.services.router.cx.journal.is_some()
+    }
+
+    /// A copy of the store as of its last commit.
+    pub async fn backup(&self) -> io::Result<std::fs::File> {
         #[cfg(feature = "storage")]
         if let Some(disk) = self.0.disk.upgrade() {
-            let copied =
-                tokio::task::spawn_blocking(move || disk.copy().map_err(io::Error::other)).await;
-            return Some(copied.unwrap_or_else(|error| Err(error.into())));
+            return tokio::task::spawn_blocking(move || disk.copy().map_err(io::Error::other))
+                .await?;
         }
-        None
+        Err(io::Error::other("there is no store"))
     }
 
     pub fn max_packet_size(&self) -> usize {

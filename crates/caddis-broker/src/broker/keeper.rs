@@ -2,11 +2,12 @@
 //! disk, the larger its batches.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use foldhash::HashSet;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio_util::sync::DropGuard;
 use tracing::{error, info};
@@ -29,7 +30,8 @@ pub(super) struct Disk {
     store: Store,
     directory: Directory,
     file: PathBuf,
-    backups: AtomicU64,
+    /// Held while a backup is made.
+    copying: Mutex<()>,
 }
 
 fn unix_micros() -> u64 {
@@ -56,13 +58,16 @@ impl Disk {
             contents.retained.len(),
         );
         restore(router, contents, died_at, now);
-        Ok(Self { store, directory, file, backups: AtomicU64::new(0) })
+        Ok(Self { store, directory, file, copying: Mutex::new(()) })
     }
 
     /// Writes a copy of the store as of its last commit to a file that has no name any more.
     pub(super) fn copy(&self) -> Result<std::fs::File, StoreError> {
-        let purpose = format!("backup-{}", self.backups.fetch_add(1, Ordering::Relaxed));
-        let (path, file) = self.directory.temporary_file(&purpose)?;
+        let _alone = self
+            .copying
+            .try_lock()
+            .ok_or_else(|| std::io::Error::other("another is being made"))?;
+        let (path, file) = self.directory.temporary_file("backup")?;
         let written = self.store.backup().and_then(|backup| backup.write_to(&path));
         let _ = std::fs::remove_file(&path);
         written.map(|()| file)

@@ -99,13 +99,15 @@ impl Group {
         if members.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
             return;
         }
+        // Like a publisher that has waited, it adds one message whatever the room.
+        let mut has_waited = members.ticket.take().is_some();
         let journal = cx.journal.clone().filter(|_| members.backlog.is_durable());
         while let Some(index) = members.choose(cx) {
             let member = &members.connected[index];
             let outbox = &mut member.session.lock().outbox;
             let mut room = Room::Yes;
             let fits = |first: &Delivery| {
-                if journal.is_some() {
+                if journal.is_some() && !std::mem::take(&mut has_waited) {
                     room = outbox.room_for(first.message.size(), cx, now);
                 }
                 room == Room::Yes
@@ -162,11 +164,13 @@ impl Group {
         self.report_lost(left_over, cx);
     }
 
-    pub(super) fn member_disconnected(&self, session_key: u64) {
+    /// False if what the member hands back would only end up behind newer messages.
+    pub(super) fn member_disconnected(&self, session_key: u64) -> bool {
         let mut members = self.members.lock();
         if let Some(member) = members.take_connected(session_key) {
             members.offline.insert(session_key, member);
         }
+        members.backlog.is_empty() || !members.connected.is_empty()
     }
 
     /// Finds a new home for a message that was waiting elsewhere.

@@ -3,7 +3,12 @@
 mod authentication;
 mod connecting;
 mod costs;
+#[cfg(feature = "storage")]
+mod crashes;
 mod delivery;
+#[cfg(feature = "storage")]
+mod disk;
+mod ends;
 mod flow;
 mod guarantees;
 mod packets;
@@ -12,4 +17,6 @@ mod queues;
 mod retained;
 mod sessions;
 mod shared;
+#[cfg(feature = "storage")]
+mod storage;
 mod world;

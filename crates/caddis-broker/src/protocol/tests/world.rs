@@ -23,6 +23,7 @@ use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::protocol::{Client, Services, Stop, Turn};
 use crate::router::{Route, Router};
+use crate::session::{Journal, Output};
 
 #[derive(Default)]
 struct Drops(Mutex<Vec<(String, DropCause)>>);
@@ -50,6 +51,8 @@ struct Socket {
     deadline: Option<Time>,
     codec: Codec,
     input: Vec<u8>,
+    /// Output that waits for its batch to be synced.
+    unsent: Output,
     received: VecDeque<Packet>,
     is_reading: bool,
     last_packet_id: u16,
@@ -57,6 +60,8 @@ struct Socket {
 
 impl Socket {
     fn take_turn(&mut self, now: Time) {
+        let journal = self.client.journal().cloned();
+        let _scope = journal.as_deref().map(Journal::enter);
         let waker = Waker::from(self.woken.clone());
         let mut route = Route::default();
         let turn = &mut Turn::new(&mut route, now);
@@ -78,31 +83,42 @@ impl Socket {
             waker.wake_by_ref();
         }
         if stop == Stop::Done && !self.client.is_closed() {
-            waker.wake();
+            waker.wake_by_ref();
         }
         self.deadline = self.client.tick(true, now);
         if stop == Stop::Paused && self.client.is_closed() {
             self.client.abandon(&std::mem::take(&mut self.input));
         }
         while self.is_reading {
-            let output = self.client.take_output(now);
-            if output.is_empty() {
+            if self.unsent.is_empty() {
+                self.unsent = self.client.take_output(now);
+            }
+            let is_held = |journal: &Arc<Journal>| {
+                journal.poll_allows(self.unsent.depends_on, &waker).is_pending()
+            };
+            if self.unsent.is_empty() || journal.as_ref().is_some_and(is_held) {
                 break;
             }
+            let output = std::mem::take(&mut self.unsent);
             let mut bytes: BytesMut = output.slices(0).flat_map(|slice| slice.to_vec()).collect();
             while let Some(packet) = self.codec.decode(&mut bytes).unwrap() {
                 self.received.push_back(packet);
             }
             assert!(bytes.is_empty());
         }
+        self.client.note_dependency();
     }
 }
+
+type Chore = Box<dyn FnMut(&World) -> bool>;
 
 struct Shared {
     services: Arc<Services>,
     drops: Arc<Drops>,
     now: RefCell<Time>,
     sockets: RefCell<Vec<Rc<RefCell<Socket>>>>,
+    /// Runs whenever all else has come to rest, and says whether it did anything.
+    when_idle: RefCell<Option<Chore>>,
 }
 
 #[derive(Clone)]
@@ -126,6 +142,7 @@ impl World {
             drops,
             now: Time::START.into(),
             sockets: Vec::new().into(),
+            when_idle: None.into(),
         }))
     }
 
@@ -133,8 +150,23 @@ impl World {
         &self.0.services.router
     }
 
-    fn now(&self) -> Time {
+    pub(super) fn now(&self) -> Time {
         *self.0.now.borrow()
+    }
+
+    #[cfg(feature = "storage")]
+    pub(super) fn start_at(&self, now: Time) {
+        *self.0.now.borrow_mut() = now;
+    }
+
+    #[cfg(feature = "storage")]
+    pub(super) fn when_idle(&self, chore: impl FnMut(&World) -> bool + 'static) {
+        *self.0.when_idle.borrow_mut() = Some(Box::new(chore));
+    }
+
+    fn run_timers(&self) -> Option<Time> {
+        let _scope = self.router().cx.enter();
+        self.router().run_timers(self.now())
     }
 
     /// The drops since the last call.
@@ -152,6 +184,7 @@ impl World {
             deadline: None,
             codec: Codec::new(version),
             input: Vec::new(),
+            unsent: Output::default(),
             received: VecDeque::new(),
             is_reading: true,
             last_packet_id: 0,
@@ -185,7 +218,7 @@ impl World {
         device
     }
 
-    fn settle(&self) {
+    pub(super) fn settle(&self) {
         loop {
             let sockets = self.0.sockets.borrow().clone();
             let is_woken = |socket: &&Rc<RefCell<Socket>>| {
@@ -197,12 +230,11 @@ impl World {
                 .map(|socket| socket.borrow_mut().take_turn(self.now()))
                 .count()
                 == 0
+                && !self.0.when_idle.borrow_mut().as_mut().is_some_and(|chore| chore(self))
             {
-                return self
-                    .0
-                    .sockets
-                    .borrow_mut()
-                    .retain(|socket| !socket.borrow().client.is_closed());
+                let is_over =
+                    |socket: &Socket| socket.client.is_closed() && socket.unsent.is_empty();
+                return self.0.sockets.borrow_mut().retain(|socket| !is_over(&socket.borrow()));
             }
         }
     }
@@ -216,7 +248,7 @@ impl World {
         let end = self.now() + Duration::from_millis(millis);
         loop {
             let now = self.now();
-            let timer = self.router().run_timers(now);
+            let timer = self.run_timers();
             for socket in self.0.sockets.borrow().iter().map(|socket| socket.borrow()) {
                 socket.woken.0.fetch_or(
                     socket.deadline.is_some_and(|deadline| deadline <= now),
@@ -229,7 +261,7 @@ impl World {
             }
             let deadlines: Vec<_> =
                 self.0.sockets.borrow().iter().map(|socket| socket.borrow().deadline).collect();
-            let next = deadlines.into_iter().chain([self.router().run_timers(now)]).flatten().min();
+            let next = deadlines.into_iter().chain([self.run_timers()]).flatten().min();
             *self.0.now.borrow_mut() = next.map_or(end, |next| next.clamp(now, end));
         }
     }
@@ -266,7 +298,10 @@ impl Device {
 
     /// The network fails, with whatever was on its way.
     pub(super) fn vanish(&self) {
+        let scope = self.world.router().cx.enter();
         self.socket.borrow_mut().client.hang_up(false, self.world.now());
+        drop(scope);
+        self.socket.borrow_mut().is_reading = false;
         self.socket.borrow_mut().received.clear();
         self.world.settle();
     }
