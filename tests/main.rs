@@ -20,6 +20,7 @@ mod real_clients;
 mod resources;
 mod sessions;
 mod settings;
+mod storage;
 mod streams;
 mod subscriptions;
 mod support;

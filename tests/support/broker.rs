@@ -165,6 +165,11 @@ impl Broker {
         outcome.stderr
     }
 
+    /// Ends it as `kill -9` does.
+    pub(crate) fn kill(self) {
+        drop(self);
+    }
+
     /// A figure of `/proc/<pid>/status`, such as `VmRSS`, in bytes.
     #[cfg(target_os = "linux")]
     pub(crate) fn memory(&self, figure: &str) -> usize {

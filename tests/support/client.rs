@@ -112,13 +112,21 @@ impl Client {
 
     #[track_caller]
     fn read_packet(&mut self) -> Option<Packet> {
+        let packet = self.next_or_cut();
+        let is_whole = packet.is_some() || self.undecoded.is_empty();
+        assert!(is_whole, "the broker closed in the middle of a packet");
+        packet
+    }
+
+    /// The next packet on the wire from a broker that may be killed halfway through one.
+    #[track_caller]
+    pub(crate) fn next_or_cut(&mut self) -> Option<Packet> {
         loop {
             let decoded = Codec::new(self.version).decode(&mut self.undecoded);
             if let Some(packet) = decoded.expect("the broker sent a bad packet") {
                 return Some(packet);
             }
             if !self.read_more() {
-                assert!(self.undecoded.is_empty(), "the broker closed in the middle of a packet");
                 return None;
             }
         }
@@ -308,6 +316,17 @@ impl Client {
         match self.next() {
             Packet::PingResp => {}
             other => unexpected("nothing", &other),
+        }
+    }
+
+    /// Nothing has come so far. For where the answer to a PINGREQ would have to wait as well.
+    #[track_caller]
+    pub(crate) fn expect_silence_so_far(&mut self) {
+        self.stream.set_nonblocking(true).unwrap();
+        let waiting = self.stream.peek(&mut [0]);
+        self.stream.set_nonblocking(false).unwrap();
+        if waiting.is_ok() || !self.undecoded.is_empty() || !self.early.is_empty() {
+            unexpected("silence", &self.next());
         }
     }
 

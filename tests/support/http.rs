@@ -50,6 +50,23 @@ impl Api {
     /// With no header to frame the body but what the test has set.
     #[track_caller]
     pub(crate) fn send(&self, method: &str, path: &str, body: &str) -> Response {
+        let (head, body) = self.exchange(method, path, body);
+        let body =
+            if body.is_empty() { Value::Null } else { serde_json::from_slice(&body).unwrap() };
+        Response { status: head[9..12].parse().unwrap(), head, body }
+    }
+
+    /// A body that is not JSON, which must come whole and with status 200.
+    #[track_caller]
+    pub(crate) fn download(&self, path: &str) -> Vec<u8> {
+        let (head, body) = self.exchange("GET", path, "");
+        assert_mentions(&head, &["http/1.1 200", &format!("content-length: {}", body.len())]);
+        body
+    }
+
+    /// The answer's head, in lower case, and its body.
+    #[track_caller]
+    fn exchange(&self, method: &str, path: &str, body: &str) -> (String, Vec<u8>) {
         let mut request = format!("{method} {path} HTTP/1.1\r\nConnection: close\r\n");
         request.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
         let mut stream = TcpStream::connect(self.address).unwrap();
@@ -59,10 +76,8 @@ impl Api {
         let mut answer = Vec::new();
         let _ = stream.read_to_end(&mut answer);
 
-        let answer = String::from_utf8(answer).unwrap();
-        let (head, body) = answer.split_once("\r\n\r\n").expect("no answer came");
-        let body = if body.is_empty() { Value::Null } else { serde_json::from_str(body).unwrap() };
-        Response { status: head[9..12].parse().unwrap(), head: head.to_lowercase(), body }
+        let end = answer.windows(4).position(|four| four == b"\r\n\r\n").expect("no answer came");
+        (str::from_utf8(&answer[..end]).unwrap().to_lowercase(), answer.split_off(end + 4))
     }
 }
 
