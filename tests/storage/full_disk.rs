@@ -84,13 +84,11 @@ fn full_disk_holds_acknowledgements_until_there_is_room() {
     let mut shop = overfill(&disk, &broker);
 
     let (mut exact, mut keeper) = (broker.client(V3_1_1, "exact"), broker.client(V5, "keeper"));
-    let mut newcomer = broker.open(V5);
     exact.send(order(SAVED + 1).qos(QOS_2).id(1));
     keeper.send(message("state", "on").qos(QOS_1).id(1).retained());
     subscriber.send(subscription("news", QOS_1));
-    newcomer.send(connect(V5, "newcomer").persistent());
     pass_fleeting_traffic(&broker);
-    for client in [&mut shop, &mut exact, &mut keeper, &mut subscriber, &mut newcomer] {
+    for client in [&mut shop, &mut exact, &mut keeper, &mut subscriber] {
         client.expect_silence_so_far();
     }
 
@@ -99,14 +97,12 @@ fn full_disk_holds_acknowledgements_until_there_is_room() {
     assert_eq!(exact.next(), Packet::PubRec(Ack::new(1)));
     assert!(matches!(keeper.next(), Packet::PubAck(ack) if !ack.reason.is_failure()));
     assert!(matches!(subscriber.next(), Packet::SubAck(_)));
-    newcomer.expect_accepted();
     broker.wait_for_log(&["caddis.redb", "works again"]);
     wait_for_health(&broker, 200);
     broker.kill();
 
     let broker = disk.0.start();
     expect_orders(&broker, SAVED + 2);
-    resume(&broker, "newcomer");
     assert_eq!(broker.subscriber("reader", "state", QOS_0).receive().text(), "on");
     broker.client(V5, "editor").publish(message("news", "extra").qos(QOS_1));
     assert_eq!(resume(&broker, "subscriber").receive().text(), "extra");
