@@ -145,3 +145,40 @@ fn reset_of_a_test_broker_empties_its_store_too() {
     broker.subscriber("worker", "$share/crew/state", QOS_1).expect_nothing();
     broker.subscriber("reader", "#", QOS_1).expect_nothing();
 }
+
+#[test]
+fn reset_of_a_test_broker_is_stored_before_the_answer() {
+    let data = DataDir::new();
+    let start = || Broker::spawn(caddis().args(["test", "--data-dir"]).arg(data.path()));
+    for _ in 0..10 {
+        let broker = start();
+        assert_mentions(&broker.wait_for_log(&["state is kept"]), &["0 sessions"]);
+        queue_orders(&broker, 3);
+        assert!(broker.api().post("/api/v1/test/reset", json!({})).status < 300);
+        broker.kill();
+    }
+}
+
+#[test]
+fn plain_file_is_refused_as_a_directory() {
+    let file = ConfigFile::new("");
+    let run = listening().arg("--data-dir").arg(file.path()).run();
+    assert_mentions(&run.failure(1), &["not a directory"]);
+}
+
+#[test]
+fn nothing_is_acknowledged_while_the_store_is_not_in_its_place() {
+    let data = DataDir::new();
+    let (store, aside) = (data.path().join("caddis.redb"), data.path().join("aside"));
+    let broker = data.start();
+    let mut keeper = broker.client(V5, "keeper");
+    fs::rename(&store, &aside).unwrap();
+    keeper.send(message("state", "on").qos(QOS_1).id(1).retained());
+    broker.wait_for_log(&["ERROR", "caddis.redb", "moved, removed or replaced"]);
+    keeper.expect_silence_so_far();
+
+    fs::rename(&aside, &store).unwrap();
+    assert!(matches!(keeper.next(), Packet::PubAck(ack) if !ack.reason.is_failure()));
+    broker.kill();
+    assert_mentions(&data.start().wait_for_log(&["state is kept"]), &["1 retained message"]);
+}

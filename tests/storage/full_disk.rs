@@ -139,9 +139,10 @@ fn broker_that_ends_on_a_full_disk_starts_on_it_again() {
         queue_orders(&broker, SAVED);
         let mut shop = overfill(&disk, &broker);
         broker.process.signal(signal);
-        let log = broker.process.finish().stderr;
+        let ended = broker.process.finish();
         if signal == Signal::TERM {
-            assert_mentions(&log, &["could not be saved"]);
+            assert_eq!(ended.status, Some(1));
+            assert_mentions(&ended.stderr, &["could not be saved"]);
         }
         while let Some(packet) = shop.next_or_end() {
             assert!(matches!(packet, Packet::Disconnect(_)), "{packet:?}");
@@ -200,4 +201,27 @@ fn read_only_disk_is_refused_by_name() {
 
     let error = disk.0.command().run().failure(1);
     assert_mentions(&error, &[disk.0.path().to_str().unwrap(), "Read-only file system"]);
+}
+
+#[test]
+#[ignore = "needs root, to mount a small tmpfs"]
+fn full_disk_refuses_new_sessions_and_wills_until_there_is_room() {
+    let disk = SmallDisk::mount();
+    let broker = disk.0.start();
+    queue_orders(&broker, SAVED);
+    let _shop = overfill(&disk, &broker);
+    let hellos =
+        [connect(V5, "lasting").persistent(), connect(V5, "mortal").will(message("will", "gone"))];
+
+    for hello in hellos.clone() {
+        let mut client = broker.open(V5);
+        client.send(hello);
+        client.expect_refused(ReasonCode::SERVER_UNAVAILABLE);
+    }
+
+    disk.make_room();
+    wait_for_health(&broker, 200);
+    for hello in hellos {
+        broker.accept(hello).ping();
+    }
 }

@@ -19,6 +19,8 @@ pub(crate) enum Command {
     Run(RunArgs),
     /// Starts Caddis and its peers in turn on one core, and compares their costs.
     Compare(CompareArgs),
+    /// Queues messages in Caddis for an offline session, kills it, and drains them after a restart.
+    Backlog(BacklogArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -60,6 +62,16 @@ pub(crate) struct CompareArgs {
     /// Prints JSON, with every round, in place of the table.
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct BacklogArgs {
+    /// How many messages of 200 bytes to queue.
+    #[arg(long, default_value_t = 1_000_000)]
+    pub(crate) messages: u64,
+    /// The Caddis executable [default: the one beside this program, or else on PATH].
+    #[arg(long, value_name = "PATH")]
+    pub(crate) caddis: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -32,6 +32,7 @@ fn execute(command: Command) -> Result<()> {
     match command {
         Command::Run(args) => run::execute(&args),
         Command::Compare(args) => compare::execute(&args),
+        Command::Backlog(args) => compare::measure_backlog(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

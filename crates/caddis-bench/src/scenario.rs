@@ -5,7 +5,7 @@ use std::fmt;
 use caddis_codec::QoS;
 use serde::Serialize;
 
-pub(crate) const SCENARIOS: [Scenario; 10] = [
+pub(crate) const SCENARIOS: [Scenario; 11] = [
     Scenario::new("pairs-q0", Topology::Pairs(50), QoS::AtMostOnce, 128),
     Scenario::new("pairs-q1", Topology::Pairs(50), QoS::AtLeastOnce, 32),
     Scenario::new("pairs-q2", Topology::Pairs(50), QoS::ExactlyOnce, 16),
@@ -25,6 +25,11 @@ pub(crate) const SCENARIOS: [Scenario; 10] = [
         cost: Cost::MemoryPerClient,
         ..Scenario::new("idle", Topology::Idle(10_000), QoS::AtMostOnce, 0)
     },
+    Scenario {
+        cost: Cost::TimePerDelivery,
+        is_durable: true,
+        ..Scenario::new("durable-q1", Topology::Pairs(50), QoS::AtLeastOnce, 32)
+    },
 ];
 
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +41,8 @@ pub(crate) struct Scenario {
     pub(crate) window: usize,
     pub(crate) payload_len: usize,
     pub(crate) cost: Cost,
+    /// The subscribers have persistent sessions, and Caddis has storage.
+    pub(crate) is_durable: bool,
 }
 
 impl Scenario {
@@ -45,7 +52,15 @@ impl Scenario {
         qos: QoS,
         window: usize,
     ) -> Self {
-        Self { name, topology, qos, window, payload_len: 64, cost: Cost::CpuPerDelivery }
+        Self {
+            name,
+            topology,
+            qos,
+            window,
+            payload_len: 64,
+            cost: Cost::CpuPerDelivery,
+            is_durable: false,
+        }
     }
 }
 
@@ -58,7 +73,8 @@ impl fmt::Display for Scenario {
             Topology::FanIn(count) => write!(f, "{count} publishers to 1 wildcard subscriber")?,
             Topology::Idle(count) => return write!(f, "{count} clients with one subscription"),
         }
-        write!(f, ", QoS {}, {} bytes, window {}", self.qos, self.payload_len, self.window)
+        write!(f, ", QoS {}, {} bytes, window {}", self.qos, self.payload_len, self.window)?;
+        if self.is_durable { f.write_str(", persistent subscribers") } else { Ok(()) }
     }
 }
 
@@ -71,6 +87,8 @@ pub(crate) enum Cost {
     MedianLatency,
     #[serde(rename = "resident_bytes_per_client")]
     MemoryPerClient,
+    #[serde(rename = "wall_us_per_delivery")]
+    TimePerDelivery,
 }
 
 impl Cost {
@@ -79,6 +97,7 @@ impl Cost {
             Self::CpuPerDelivery => "µs CPU/delivery",
             Self::MedianLatency => "µs end to end",
             Self::MemoryPerClient => "bytes/client",
+            Self::TimePerDelivery => "µs/delivery",
         }
     }
 }

@@ -31,7 +31,16 @@ pub(crate) struct Outcome {
     pub(crate) generator_busy: Option<f64>,
     /// Warm-up included, since a fault counts whenever it happens.
     pub(crate) tally: Tally,
+    pub(crate) syncs: Option<Syncs>,
     pub(crate) failure: Option<String>,
+}
+
+/// What Caddis says of its store when it stops, warm-up included.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Syncs {
+    pub(crate) count: u64,
+    /// The time spent in the system call, all together.
+    pub(crate) micros: u64,
 }
 
 impl Outcome {
@@ -62,7 +71,7 @@ pub(crate) fn run(scenario: Scenario, target: Target, settings: &Settings) -> Ou
     };
     let measured = match scenario.cost {
         Cost::MemoryPerClient => measure_idle(&mut generator, scenario, target, settings),
-        Cost::CpuPerDelivery | Cost::MedianLatency => {
+        Cost::CpuPerDelivery | Cost::MedianLatency | Cost::TimePerDelivery => {
             measure_traffic(&mut generator, scenario, target, settings)
         }
     };
@@ -109,6 +118,7 @@ fn measure_traffic(
     let generator_cpu = spent(start.generator_cpu, end.generator_cpu);
     let cost = match scenario.cost {
         Cost::MedianLatency => median(generator.take_latencies()),
+        Cost::TimePerDelivery => ratio(seconds * 1e6, deliveries),
         _ => broker_cpu.and_then(|cpu| ratio(cpu.as_secs_f64() * 1e6, deliveries)),
     };
     Ok(Outcome {

@@ -37,13 +37,21 @@ impl CpuTime {
 }
 
 pub(crate) fn resident_bytes(pid: u32) -> Result<u64> {
-    let path = format!("/proc/{pid}/status");
-    let status = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
-    parse_resident_bytes(&status).with_context(|| format!("{path} has no resident size"))
+    read_size(pid, "VmRSS:")
 }
 
-fn parse_resident_bytes(status: &str) -> Option<u64> {
-    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+pub(crate) fn peak_resident_bytes(pid: u32) -> Result<u64> {
+    read_size(pid, "VmHWM:")
+}
+
+fn read_size(pid: u32, label: &str) -> Result<u64> {
+    let path = format!("/proc/{pid}/status");
+    let status = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+    parse_size(&status, label).with_context(|| format!("{path} has no resident size"))
+}
+
+fn parse_size(status: &str, label: &str) -> Option<u64> {
+    let size = status.lines().find_map(|line| line.strip_prefix(label))?;
     Some(size.strip_suffix("kB")?.trim().parse::<u64>().ok()? * 1024)
 }
 
@@ -65,7 +73,7 @@ mod tests {
     #[test]
     fn resident_size_is_read_in_kibibytes() {
         let status = "VmHWM:\t    9000 kB\nVmRSS:\t    2048 kB\nThreads:\t2\n";
-        assert_eq!(parse_resident_bytes(status), Some(2 * 1024 * 1024));
-        assert_eq!(parse_resident_bytes("State:\tZ (zombie)\n"), None);
+        assert_eq!(parse_size(status, "VmRSS:"), Some(2 * 1024 * 1024));
+        assert_eq!(parse_size("State:\tZ (zombie)\n", "VmRSS:"), None);
     }
 }

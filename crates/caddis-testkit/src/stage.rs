@@ -70,7 +70,7 @@ impl Stage {
         self.rig.cut_all(why);
         self.rig.lines_closed().await;
         if state == State::Lost {
-            self.control.wipe();
+            self.control.wipe().await;
         }
     }
 }

@@ -15,9 +15,17 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
     prepare(&config)?.block_on(async {
         let signals = StopSignals::new()?;
-        let broker = Broker::start(config).await?;
+                let broker = Broker::start(config).await?;
+        let control = broker.control().clone();
+        if !control.has_storage() {
+            info!(
+                "state is kept in memory only: sessions and retained messages end with the process; --data-dir keeps them"
+            );
+        }
         announce(&broker.urls())?;
-        signals.stop(broker.shutdown()).await
+        signals.stop(broker.shutdown()).await?;
+        control.storage_failure().map_or(Ok(()), |failure| Err(Failure::Other(failure)))
+
     })
 }
 
@@ -31,11 +39,7 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
 pub(crate) fn prepare(config: &Config) -> Result<Runtime, Failure> {
     logging::start(&config.log);
     raise_file_limit();
-    if config.storage.dir.is_none() {
-        info!(
-            "state is kept in memory only: sessions and retained messages end with the process; --data-dir keeps them"
-        );
-    }
+
     let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     runtime(config.runtime.workers.unwrap_or_else(cores))
 }

@@ -3,7 +3,7 @@
 use std::env;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,13 +14,14 @@ use tempfile::TempDir;
 use super::broker::Installed;
 use super::{pinning, setup};
 use crate::interrupt;
-use crate::trial::Target;
+use crate::trial::{Syncs, Target};
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 const LOG_FILE: &str = "output.log";
 
 pub(super) struct Instance {
+    command: Command,
     process: Child,
     address: SocketAddr,
     folder: TempDir,
@@ -28,14 +29,29 @@ pub(super) struct Instance {
 
 impl Instance {
     /// Starts the broker on `core`, and waits until it listens.
-    pub(super) fn start(installed: &Installed, core: usize, version: Version) -> Result<Self> {
+    pub(super) fn start(
+        installed: &Installed,
+        core: usize,
+        version: Version,
+        is_durable: bool,
+    ) -> Result<Self> {
+        Self::start_with(installed, core, version, is_durable, &[])
+    }
+
+    pub(super) fn start_with(
+        installed: &Installed,
+        core: usize,
+        version: Version,
+        is_durable: bool,
+        variables: &[(&str, &str)],
+    ) -> Result<Self> {
         let folder = TempDir::with_prefix("caddis-bench-")?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let log = File::create(folder.path().join(LOG_FILE))?;
 
         let mut command = pinning::command(&installed.program, core)?;
         command
-            .args(setup::arguments(installed.broker, address, version, folder.path())?)
+            .args(setup::arguments(installed.broker, address, version, is_durable, folder.path())?)
             .current_dir(folder.path())
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
@@ -46,11 +62,31 @@ impl Instance {
                 command.env_remove(name);
             }
         }
+        command.envs(variables.iter().copied());
 
         let process = command.spawn().context("cannot start the broker")?;
-        let mut instance = Self { process, address, folder };
+        let mut instance = Self { command, process, address, folder };
         instance.wait_until_listening()?;
         Ok(instance)
+    }
+
+    /// Kills it, and starts it again in the same folder.
+    pub(super) fn crash(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process.wait()?;
+        self.process = self.command.spawn().context("cannot start the broker again")?;
+        Ok(())
+    }
+
+    pub(super) fn store_size(&self) -> Result<u64> {
+        Ok(fs::metadata(self.folder.path().join("data/caddis.redb"))?.len())
+    }
+
+    /// Stops Caddis, which then logs how it used the disk.
+    pub(super) fn stop_and_read_syncs(&mut self) -> Result<Syncs> {
+        pinning::terminate(&self.process)?;
+        self.process.wait()?;
+        parse_syncs(&self.last_output()).context("the broker's log does not count its syncs")
     }
 
     pub(super) fn target(&self) -> Target {
@@ -85,10 +121,28 @@ impl Instance {
     }
 }
 
+fn parse_syncs(log: &str) -> Option<Syncs> {
+    let field =
+        |name: &str| log.split_whitespace().find_map(|word| word.strip_prefix(name))?.parse().ok();
+    Some(Syncs { count: field("syncs=")?, micros: field("sync_micros=")? })
+}
+
 impl Drop for Instance {
     fn drop(&mut self) {
         if let Err(error) = self.process.kill().and_then(|()| self.process.wait()) {
             eprintln!("Cannot stop process {}: {error}", self.process.id());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn syncs_are_read_from_the_last_log_line() {
+        let log = "INFO shutting down\nINFO closed the store syncs=12 sync_micros=3400\n";
+        assert_eq!(parse_syncs(log), Some(Syncs { count: 12, micros: 3400 }));
+        assert_eq!(parse_syncs("INFO shutting down"), None);
     }
 }

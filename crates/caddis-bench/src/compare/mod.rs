@@ -1,5 +1,6 @@
 //! The `compare` command.
 
+mod backlog;
 mod broker;
 mod instance;
 mod pinning;
@@ -15,6 +16,7 @@ use crate::interrupt;
 use crate::scenario::{SCENARIOS, Scenario};
 use crate::table::figure;
 use crate::trial::{self, Outcome};
+pub(crate) use backlog::measure_backlog;
 pub(crate) use broker::Broker;
 use broker::Installed;
 use instance::Instance;
@@ -68,10 +70,16 @@ fn compare(
 }
 
 fn run_fresh(scenario: Scenario, broker: &Installed, core: usize, settings: &Settings) -> Outcome {
-    match Instance::start(broker, core, settings.version) {
-        Ok(instance) => trial::run(scenario, instance.target(), settings),
-        Err(error) => Outcome::failed(&error),
-    }
+    let run = || {
+        let mut instance = Instance::start(broker, core, settings.version, scenario.is_durable)?;
+        let outcome = trial::run(scenario, instance.target(), settings);
+        let has_store = scenario.is_durable && broker.broker == Broker::Caddis;
+        Ok(Outcome {
+            syncs: has_store.then(|| instance.stop_and_read_syncs()).transpose()?,
+            ..outcome
+        })
+    };
+    run().unwrap_or_else(|error| Outcome::failed(&error))
 }
 
 /// Every other round runs backwards, so that a machine whose speed drifts favours nobody.

@@ -10,7 +10,7 @@ use std::process::Command;
 use anyhow::Result;
 
 pub(crate) use platform::become_broker;
-pub(super) use platform::divide_cores;
+pub(super) use platform::{divide_cores, terminate};
 
 /// A command that runs `program` on `core`, and that dies with this process.
 pub(super) fn command(program: &Path, core: usize) -> Result<Command> {
@@ -22,10 +22,10 @@ pub(super) fn command(program: &Path, core: usize) -> Result<Command> {
 #[cfg(target_os = "linux")]
 mod platform {
     use std::os::unix::process::CommandExt;
-    use std::process::Command;
+    use std::process::{Child, Command};
 
     use anyhow::{Context, Result, bail};
-    use rustix::process::{Signal, set_parent_process_death_signal};
+    use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
     use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
     use crate::cli::LaunchArgs;
@@ -48,6 +48,10 @@ mod platform {
         Err(error).with_context(|| format!("cannot run {}", args.program.display()))
     }
 
+    pub(crate) fn terminate(process: &Child) -> Result<()> {
+        Ok(kill_process(Pid::from_child(process), Signal::TERM)?)
+    }
+
     fn pin(core: usize) -> Result<()> {
         let mut cores = CpuSet::new();
         cores.set(core);
@@ -64,6 +68,10 @@ mod platform {
     const LINUX_ONLY: &str = "compare runs only on Linux, where it can pin and measure a broker";
 
     pub(crate) fn divide_cores() -> Result<usize> {
+        bail!(LINUX_ONLY)
+    }
+
+    pub(crate) fn terminate(_: &std::process::Child) -> Result<()> {
         bail!(LINUX_ONLY)
     }
 

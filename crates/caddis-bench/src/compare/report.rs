@@ -50,7 +50,8 @@ impl fmt::Display for Report {
         let table = Table { header, rows: scenarios.iter().map(Comparison::cells).collect() };
         writeln!(f, "{table}")?;
         writeln!(f, "MQTT {mqtt}, one core, median of {rounds} × {seconds} s. Lower is better.")?;
-        writeln!(f, "The ratio is the best peer's cost over Caddis's, so above 1 Caddis leads.")
+        writeln!(f, "The ratio is the best peer's cost over Caddis's, so above 1 Caddis leads.")?;
+        scenarios.iter().filter_map(Comparison::syncs).try_for_each(|line| writeln!(f, "{line}"))
     }
 }
 
@@ -78,6 +79,24 @@ impl Comparison {
             ratio: best.zip(caddis).and_then(|((_, peer), (_, own))| ratio(peer, own)),
             results,
         }
+    }
+
+    /// Shows that the figure for storage comes with real syncs.
+    fn syncs(&self) -> Option<String> {
+        let rounds = || {
+            self.results
+                .iter()
+                .flat_map(|series| &series.rounds)
+                .filter_map(|round| Some((round.syncs?, round.tally.delivered)))
+        };
+        let count: u64 = rounds().map(|(syncs, _)| syncs.count).sum();
+        let per_sync = |total: u64| ratio(total as f64, count as f64);
+        let micros = per_sync(rounds().map(|(syncs, _)| syncs.micros).sum())?;
+        let deliveries = per_sync(rounds().map(|(_, delivered)| delivered).sum())?;
+        Some(format!(
+            "In {}, Caddis synced {count} times: once for {deliveries:.0} deliveries, and the disk took {micros:.0} µs over each.",
+            self.scenario
+        ))
     }
 
     fn cells(&self) -> Vec<String> {

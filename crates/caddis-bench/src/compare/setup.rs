@@ -16,10 +16,14 @@ pub(super) fn arguments(
     broker: Broker,
     address: SocketAddr,
     version: Version,
+    is_durable: bool,
     folder: &Path,
 ) -> Result<Vec<String>> {
     let (file, config) = match broker {
-        Broker::Caddis => return Ok(vec!["--listen".into(), format!("mqtt://{address}")]),
+        Broker::Caddis => {
+            let storage = is_durable.then(|| "--data-dir=data".to_owned());
+            return Ok([format!("--listen=mqtt://{address}")].into_iter().chain(storage).collect());
+        }
         Broker::Flashmq => ("flashmq.conf", flashmq(address)),
         Broker::Mosquitto => ("mosquitto.conf", mosquitto(address)),
         Broker::Rumqttd => ("rumqttd.toml", rumqttd(address, version)),

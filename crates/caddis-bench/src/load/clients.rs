@@ -8,8 +8,8 @@ use std::time::Instant;
 use anyhow::{Result, bail, ensure};
 use caddis_codec::wire::{self, Frame, PublishHead, PublishRef};
 use caddis_codec::{
-    Ack, ConnAck, Connect, Packet, PacketType, Property, QoS, ReasonCode, SubAck, Subscribe,
-    Version,
+    Ack, ConnAck, Connect, Packet, PacketType, Properties, Property, QoS, ReasonCode, SubAck,
+    Subscribe, Version,
 };
 
 use super::ledger::{Ledger, Tally};
@@ -102,6 +102,10 @@ impl Clients {
     pub(super) fn greet(&self, client: usize, out: &mut Vec<u8>) -> Result<()> {
         let mut connect = Connect::new(self.version, format!("bench{}{client}", self.tag));
         connect.keep_alive = KEEP_ALIVE;
+        if self.scenario.is_durable && self.as_publisher(client).is_none() {
+            connect.clean_start = false;
+            connect.properties = Properties::encode([Property::SessionExpiryInterval(60)])?;
+        }
         Ok(wire::put_packet(&Packet::Connect(Box::new(connect)), self.version, out)?)
     }
 
@@ -238,8 +242,8 @@ fn check_accepted(ack: &Ack) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use caddis_codec::Publish;
     use caddis_codec::wire::FixedHeader;
-    use caddis_codec::{Properties, Publish};
 
     use super::*;
     use crate::scenario::Topology;

@@ -1,5 +1,6 @@
 //! What the admin API and the test kit may do to a running broker.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use crate::auth::Gate;
 use crate::connection::Shared;
 use crate::events::{DropCause, Observer};
 use crate::message::Time;
+use crate::session::Journal;
 use crate::transport::Port;
 
 /// The bytes of one connection.
@@ -119,10 +121,22 @@ impl Control {
     }
 
     /// Ends every offline session, with no will, and forgets the retained messages.
-    pub fn wipe(&self) {
-        let _running = self.0.running_timers.lock();
-        let _scope = self.0.shared.services.router.cx.enter();
-        self.0.shared.services.router.wipe(DropCause::Wiped, self.0.shared.clock.now());
+    pub async fn wipe(&self) {
+        let router = &self.0.shared.services.router;
+        let batch = {
+            let _running = self.0.running_timers.lock();
+            let _scope = router.cx.enter();
+            router.wipe(DropCause::Wiped, self.0.shared.clock.now());
+            router.cx.journal.as_deref().map_or(0, Journal::dependency)
+        };
+        self.until_saved(batch).await;
+    }
+
+    /// Gives nothing if the broker stops first.
+    pub(super) async fn until_saved(&self, batch: u64) -> Option<()> {
+        let Some(journal) = &self.0.shared.services.router.cx.journal else { return Some(()) };
+        let is_saved = poll_fn(|cx| journal.poll_allows(batch, cx.waker()));
+        self.0.stopped.run_until_cancelled(is_saved).await
     }
 
     /// Runs some of the timers that are due, and says when the next one is.

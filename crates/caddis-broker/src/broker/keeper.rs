@@ -2,7 +2,6 @@
 //! disk, the larger its batches.
 
 use std::path::{Path, PathBuf};
-
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -18,9 +17,12 @@ use crate::connection::Shared;
 use crate::message::Time;
 use crate::router::Router;
 use crate::session::{Call, Journal};
-use crate::store::{Batch, Contents, Directory, Moment, SessionRow, Store, StoreError};
+use crate::store::{
+    Batch, Contents, Directory, FileIdentity, Moment, SessionRow, Store, StoreError,
+};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+const CALENDAR_STEP: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 const FAILURE_REMINDER: Duration = Duration::from_secs(60);
@@ -30,12 +32,18 @@ pub(super) struct Disk {
     store: Store,
     directory: Directory,
     file: PathBuf,
+    identity: FileIdentity,
+
     /// Held while a backup is made.
     copying: Mutex<()>,
 }
 
 fn unix_micros() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 impl Disk {
@@ -46,19 +54,21 @@ impl Disk {
         let (store, contents) =
             open_store(&directory, &file, router).map_err(|error| refusal(&file, &error))?;
 
+        let identity = FileIdentity::of(&file).map_err(|error| refusal(&file, &error.into()))?;
+
         let saved_at =
             contents.saved_at.unwrap_or(Moment { time: Time::START, unix_micros: u64::MAX });
-        let now = saved_at.time_at(unix_micros());
-        shared.clock.skip(now.since(Time::START));
+        shared.clock.skip(saved_at.time_at(unix_micros()).since(shared.clock.now()));
+        let now = shared.clock.now();
         let died_at = saved_at.time_at(directory.last_beat(HEARTBEAT_INTERVAL)).min(now);
         info!(
-            "state is kept in {}, which holds {} sessions and {} retained messages",
+            "state is kept in {}, which holds {} and {}",
             file.display(),
-            contents.sessions.len(),
-            contents.retained.len(),
+            counted(contents.sessions.len(), "session"),
+            counted(contents.retained.len(), "retained message"),
         );
         restore(router, contents, died_at, now);
-        Ok(Self { store, directory, file, copying: Mutex::new(()) })
+        Ok(Self { store, directory, file, identity, copying: Mutex::new(()) })
     }
 
     /// Writes a copy of the store as of its last commit to a file that has no name any more.
@@ -130,12 +140,13 @@ impl Keeper<'_> {
     pub(crate) fn save(
         &self,
         commits: &mut u64,
+        even_if_empty: bool,
         now: impl Fn() -> Moment,
         mut persist: impl FnMut(&mut dyn FnMut() -> Result<(), StoreError>) -> bool,
     ) -> Option<Batch> {
         let Self { router, journal, store } = self;
         let (cut, (batch, loads)) = journal.cut(|keys| router.collect_changes(keys));
-        if !batch.is_empty() {
+        if even_if_empty || !batch.is_empty() {
             *commits += 1;
             persist(&mut || store.commit(&batch, *commits, now())).then_some(())?;
         }
@@ -195,14 +206,20 @@ fn run(shared: &Shared, journal: &Journal, disk: Arc<Disk>) {
     let now = || Moment { time: shared.clock.now(), unix_micros: unix_micros() };
     let mut commits = 0;
     let mut is_saving =
-        retry(journal, &disk.file, &mut || disk.store.commits().map(|last| commits = last));
+        retry(journal, &disk, &mut || disk.store.commits().map(|last| commits = last));
     // Connected sessions for which it matters when a crash was.
     let mut timed: HashSet<u64> = HashSet::default();
     let mut beat_at = Instant::now();
+    let mut last_offset = now().offset();
     while is_saving {
         let call = journal.wait(linger, beat_at);
-        if call != Call::Idle {
-            let batch = keeper.save(&mut commits, now, |work| retry(journal, &disk.file, work));
+        // When the calendar is set, that must be saved, or the next start would count it as downtime.
+        let offset = now().offset();
+        let calendar_moved = offset.abs_diff(std::mem::replace(&mut last_offset, offset))
+            > CALENDAR_STEP.as_micros();
+        if call != Call::Idle || calendar_moved {
+            let batch =
+                keeper.save(&mut commits, calendar_moved, now, |work| retry(journal, &disk, work));
             is_saving = batch.is_some() && call != Call::Close;
             for (key, row) in batch.iter().flat_map(|batch| &batch.sessions) {
                 if row.as_ref().is_some_and(is_timed) {
@@ -234,11 +251,13 @@ fn is_timed(row: &SessionRow) -> bool {
 }
 
 /// Tries until it works, or the broker closes. Meanwhile nothing that depends on it is acknowledged.
-fn retry(journal: &Journal, file: &Path, work: &mut dyn FnMut() -> Result<(), StoreError>) -> bool {
+fn retry(journal: &Journal, disk: &Disk, work: &mut dyn FnMut() -> Result<(), StoreError>) -> bool {
+    let file = &disk.file;
     let (mut pause, mut remind_at) = (FIRST_RETRY, None);
     loop {
         let started = Instant::now();
-        let Err(error) = work() else { break };
+        let in_place = disk.identity.confirm(file).map_err(StoreError::from);
+        let Err(error) = in_place.and_then(|()| work()) else { break };
         let failure = format!("cannot use {}: {error}", file.display());
         if remind_at.is_none_or(|remind_at| started >= remind_at) {
             error!(

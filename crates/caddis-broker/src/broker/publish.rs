@@ -50,16 +50,7 @@ impl Control {
             }
         })
         .await?;
-        if let Some(journal) = journal {
-            let is_saved = poll_fn(|cx| journal.poll_allows(batch, cx.waker()));
-            return self
-                .0
-                .stopped
-                .run_until_cancelled(is_saved)
-                .await
-                .ok_or_else(RequestError::stopped);
-        }
-        Ok(())
+        self.until_saved(batch).await.ok_or_else(RequestError::stopped)
     }
 }
 

@@ -93,9 +93,15 @@ where
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
+        // A method is somebody else's code. It may be slow, or publish, so it runs outside the scope.
+        let auth_step = self.client.auth_work().map(|work| work.as_mut().poll(cx));
         let journal = self.client.journal().cloned();
         let _scope = journal.as_deref().map(Journal::enter);
-        let poll = self.advance(cx, timer);
+        let now = self.read_clock();
+        if let Some(Poll::Ready(step)) = auth_step {
+            self.client.finish_auth(step, now);
+        }
+        let poll = self.advance(cx, timer, now);
         self.client.note_dependency();
         if let (Some(journal), true) = (&journal, poll.is_ready() && self.writer.is_blocked()) {
             journal.forget(cx.waker());
@@ -103,8 +109,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         poll
     }
 
-    fn advance(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
-        let now = self.read_clock();
+    fn advance(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>, now: Time) -> Poll<()> {
         let mut deadline = None;
         if let Stage::Open = self.stage {
             deadline = self.take_turn(cx, now);
@@ -152,10 +157,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     /// Gives the client's next deadline.
     fn take_turn(&mut self, cx: &mut Context<'_>, now: Time) -> Option<Time> {
-        if let Some(Poll::Ready(step)) = self.client.auth_work().map(|work| work.as_mut().poll(cx))
-        {
-            self.client.finish_auth(step, now);
-        }
         let had_auth_work = self.client.auth_work().is_some();
         let shared = self.seat.shared();
         let was_choked = self.is_choked();

@@ -20,8 +20,8 @@ pub(super) struct Writer {
     written: usize,
     /// When the socket last took bytes, or failed.
     wrote_at: Time,
-    /// The batch whose sync will wake the task.
-    awaited: u64,
+    /// The batch whose sync will wake the task, and the journal's recoveries when it asked for that.
+    awaited: (u64, u64),
     is_broken: bool,
     error: Option<io::Error>,
 }
@@ -88,10 +88,11 @@ impl Writer {
     fn may_leave(&mut self, client: &Client, cx: &Context<'_>) -> bool {
         let batch = self.output.depends_on;
         let Some(journal) = client.journal().filter(|journal| !journal.allows(batch)) else {
-            self.awaited = 0;
+            self.awaited = (0, 0);
             return true;
         };
-        std::mem::replace(&mut self.awaited, batch) != batch
+        let awaited = (batch, journal.recoveries());
+        std::mem::replace(&mut self.awaited, awaited) != awaited
             && journal.poll_allows(batch, cx.waker()).is_ready()
     }
 

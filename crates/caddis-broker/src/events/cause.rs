@@ -49,6 +49,10 @@ pub enum CloseCause {
     BadLogin(String),
     #[error("this is a health check")]
     HealthProbe,
+    #[error(
+        "the broker cannot save a session or will at the moment, since its disk is full or failing"
+    )]
+    CannotSave,
     #[error("the authentication method {} is not one that this broker offers", Quoted(.0))]
     UnknownAuthMethod(String),
     #[error("authentication failed: {}", Quoted(.0))]
@@ -100,6 +104,7 @@ impl CloseCause {
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
             Self::KeepAlive(_) | Self::NotReading => ReasonCode::KEEP_ALIVE_TIMEOUT,
+            Self::CannotSave => ReasonCode::SERVER_UNAVAILABLE,
             Self::TakenOver => ReasonCode::SESSION_TAKEN_OVER,
             Self::Stalled(_) | Self::TooManyFilters(_) => ReasonCode::QUOTA_EXCEEDED,
             Self::Shutdown => ReasonCode::SERVER_SHUTTING_DOWN,

@@ -135,8 +135,11 @@ impl Active {
     }
 
     fn ping(&self, line: &Line, turn: &mut Turn<'_>) -> Result<(), CloseCause> {
-        // A client pings when it is idle, or to learn that nothing else is on its way.
-        self.session.lock().trim();
+        // A client pings when it is idle, or to learn that all before has taken effect.
+        let mut state = self.session.lock();
+        state.trim();
+        state.outbox.wait_for_own_changes();
+        drop(state);
         if !turn.is_spent() {
             turn.work += self.fill_output(line, turn.now);
         }

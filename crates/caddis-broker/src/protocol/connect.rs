@@ -136,6 +136,13 @@ impl Client {
         if admission.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
             return Ok(true);
         }
+        // It could not be answered, and each try would leave more to save.
+        let is_saved = admission.wishes.session_expiry > 0 || admission.will.is_some();
+        if is_saved
+            && self.line.router().cx.journal.as_ref().is_some_and(|journal| journal.is_failing())
+        {
+            return Err(CloseCause::CannotSave);
+        }
         // A CONNACK that cannot be sent must not cost an earlier connection its session.
         self.line.put_connack(admission, false, &mut Default::default())?;
         match self.line.router().claim(

@@ -28,12 +28,12 @@ struct Members {
     offline: HashMap<u64, Subscriber>,
     /// Whose turn it is among the connected.
     next: usize,
-    /// Fills while nobody is connected, as an offline session does. A durable one takes a while to
-    /// drain, and new messages join it meanwhile.
+    /// Fills while nobody is connected, as an offline session does. A durable one also keeps all that
+    /// no member can be sent at once: in a member's queue it might be stranded on disk, or not be saved.
     backlog: Outbox,
-    /// Held while the backlog waits for a member to have room.
+    /// Held while the backlog waits for a member to catch up.
     ticket: Option<Ticket>,
-    /// Publishers that wait because every member is full, and that a new member lets go.
+    /// Whoever waits for any member, and so is let go by a new one.
     waiters: Waiters,
 }
 
@@ -89,56 +89,46 @@ impl Group {
         }
         members.backlog.count_as_connected();
         members.ticket = None;
-        drop(members);
-        self.drain_backlog(cx, now);
+        self.drain(&mut members, cx, now);
     }
 
-    /// Hands the backlog to connected members: all of it if it is in memory, and otherwise as they have room.
     pub(super) fn drain_backlog(&self, cx: &Context, now: Time) {
-        let members = &mut *self.members.lock();
-        if members.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
+        self.drain(&mut self.members.lock(), cx, now);
+    }
+
+    /// Hands the backlog to connected members, as far as they take it.
+    fn drain(&self, members: &mut Members, cx: &Context, now: Time) {
+        if members.ticket.as_ref().is_some_and(|ticket| !ticket.is_called())
+            || members.connected.is_empty()
+        {
             return;
         }
-        // Like a publisher that has waited, it adds one message whatever the room.
-        let mut has_waited = members.ticket.take().is_some();
-        let journal = cx.journal.clone().filter(|_| members.backlog.is_durable());
         while let Some(index) = members.choose(cx) {
-            let member = &members.connected[index];
-            let outbox = &mut member.session.lock().outbox;
-            let mut room = Room::Yes;
-            let fits = |first: &Delivery| {
-                if journal.is_some() && !std::mem::take(&mut has_waited) {
-                    room = outbox.room_for(first.message.size(), cx, now);
-                }
-                room == Room::Yes
-            };
-            let Some(Delivery { message, .. }) = members.backlog.take_first(fits, cx) else {
-                if let Some(journal) = journal.filter(|_| room != Room::Yes) {
-                    let ticket = members
-                        .ticket
-                        .insert(Ticket::new(&Arc::new(Nudge(journal.clone(), self.id)).into()));
-                    if room == Room::WaitForDisk {
-                        journal.keep_waiting(ticket.hold())
-                    } else {
-                        outbox.keep_waiting(ticket.hold(), now)
-                    }
-                }
-                members.backlog.request_load(cx);
-                break;
-            };
+            let Some(Delivery { message, .. }) = members.backlog.take_first(cx) else { break };
             if message.has_expired(now) {
                 cx.report_drop(&self.filter, message.topic(), DropCause::Expired);
             } else {
-                outbox.offer(
-                    &mut message.incoming(),
-                    member.terms(&message.view(), self.id),
-                    cx,
-                    now,
-                );
+                let member = &members.connected[index];
+                let terms = member.terms(&message.view(), self.id);
+                member.session.lock().outbox.offer(&mut message.incoming(), terms, cx, now);
                 members.next = index + 1;
             }
         }
+        members.backlog.request_load(cx);
         members.backlog.release_waiters(cx);
+        if let Some(journal) = cx.journal.as_ref().filter(|_| members.backlog.has_first()) {
+            let ticket = Ticket::new(&Arc::new(Nudge(journal.clone(), self.id)).into());
+            let hold = ticket.hold();
+            members.ticket = Some(ticket);
+            for index in members.candidates() {
+                members.connected[index]
+                    .session
+                    .lock()
+                    .outbox
+                    .wake_when_caught_up(hold.clone(), cx);
+            }
+            members.waiters.push(hold);
+        }
     }
 
     /// A group is saved from when it has a member that is.
@@ -164,13 +154,11 @@ impl Group {
         self.report_lost(left_over, cx);
     }
 
-    /// False if what the member hands back would only end up behind newer messages.
-    pub(super) fn member_disconnected(&self, session_key: u64) -> bool {
+    pub(super) fn member_disconnected(&self, session_key: u64) {
         let mut members = self.members.lock();
         if let Some(member) = members.take_connected(session_key) {
             members.offline.insert(session_key, member);
         }
-        members.backlog.is_empty() || !members.connected.is_empty()
     }
 
     /// Finds a new home for a message that was waiting elsewhere.
@@ -180,7 +168,7 @@ impl Group {
         }
         let mut incoming = message.incoming();
         let message = incoming.message;
-        self.with_outbox(&message, true, cx, |outbox, terms| {
+        self.with_outbox(&message, true, cx, now, |outbox, terms| {
             outbox.offer(&mut incoming, terms, cx, now)
         });
     }
@@ -188,12 +176,13 @@ impl Group {
     /// Keeps a publisher waiting until any member has room, leaves or joins.
     pub(super) fn keep_waiting(&self, hold: Hold, size: usize, cx: &Context, now: Time) {
         let mut members = self.members.lock();
-        if !members.backlog.is_empty() {
-            return members.backlog.keep_waiting(hold, now);
+        let is_backlog_full = !members.backlog.is_empty();
+        if is_backlog_full {
+            members.backlog.keep_waiting(hold.clone(), now);
         }
         for index in members.candidates() {
             let outbox = &mut members.connected[index].session.lock().outbox;
-            if outbox.room_for(size, cx, now) != Room::Wait {
+            if !is_backlog_full && outbox.room_for(size, cx, now) != Room::Wait {
                 return;
             }
             outbox.keep_waiting(hold.clone(), now);
@@ -209,9 +198,15 @@ impl Group {
         message: &MessageRef<'_>,
         take_turn: bool,
         cx: &Context,
+        now: Time,
         visit: impl FnOnce(&mut Outbox, Terms) -> R,
     ) -> R {
-        self.members.lock().with_outbox(self.id, message, take_turn, cx, visit)
+        let members = &mut *self.members.lock();
+        let outcome = members.with_outbox(self.id, message, take_turn, cx, visit);
+        if !members.backlog.is_empty() {
+            self.drain(members, cx, now);
+        }
+        outcome
     }
 }
 
@@ -256,7 +251,7 @@ impl Members {
         (self.next..self.next + count.min(CANDIDATES)).map(move |turn| turn % count)
     }
 
-    /// The next member in turn that keeps up, or else the one that is least behind.
+    /// The next member in turn that keeps up, or else, unless the backlog is durable, the one that is least behind.
     fn choose(&self, cx: &Context) -> Option<usize> {
         let mut best: Option<(usize, usize)> = None;
         for index in self.candidates() {
@@ -266,6 +261,6 @@ impl Members {
                 _ => {}
             }
         }
-        best.map(|(_, index)| index)
+        best.filter(|_| !self.backlog.is_durable()).map(|(_, index)| index)
     }
 }

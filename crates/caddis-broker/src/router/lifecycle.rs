@@ -157,18 +157,15 @@ impl Router {
 
     /// Tells the session's groups, and hands back what they gave it that it has not been sent.
     fn go_offline(&self, session: &Session, now: Time) {
-        let mut groups: HashSet<_> = session.lock().groups().into_iter().collect();
-        groups.retain(|id| {
-            self.group(*id).is_some_and(|group| group.member_disconnected(session.key))
-        });
+        let groups: HashSet<_> = session.lock().groups().into_iter().collect();
+        for group in groups.iter().filter_map(|id| self.group(*id)) {
+            group.member_disconnected(session.key);
+        }
         let mut state = session.lock();
         let is_shared =
             |delivery: &Delivery| delivery.terms.group.is_some_and(|id| groups.contains(&id));
-        let unsent = if groups.is_empty() {
-            Vec::new()
-        } else {
-            state.outbox.take_unsent(is_shared, &self.cx)
-        };
+        let unsent =
+            if groups.is_empty() { Vec::new() } else { state.outbox.take_unsent(is_shared) };
         state.outbox.go_offline();
         state.outbox.unload(&self.cx);
         state.trim();

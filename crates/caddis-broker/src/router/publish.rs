@@ -73,6 +73,13 @@ impl Router {
             return Ok(Published::Wait(ticket));
         }
 
+        // Nothing acknowledges QoS 0, so its publisher has no sync to wait for.
+        let _unvouched = self
+            .cx
+            .journal
+            .as_ref()
+            .filter(|_| message.qos == QoS::AtMostOnce)
+            .map(|journal| journal.unvouched());
         let mut incoming = Incoming::new(message);
         if message.retain {
             self.retained.update(&mut incoming, publisher.client_id, &self.cx)?;
@@ -101,7 +108,7 @@ impl Router {
             offer(&mut target.session.lock().outbox, target.terms(&message));
         }
         for group in &route.groups {
-            group.with_outbox(&message, true, &self.cx, &mut offer);
+            group.with_outbox(&message, true, &self.cx, now, &mut offer);
         }
         route.work += route.len();
         Ok(Published::Accepted)
@@ -143,7 +150,7 @@ impl Router {
             }
         }
         for group in &route.groups {
-            if let Some(hold) = hold_for(group.with_outbox(message, false, cx, room_in))? {
+            if let Some(hold) = hold_for(group.with_outbox(message, false, cx, now, room_in))? {
                 group.keep_waiting(hold, size, cx, now);
             }
         }

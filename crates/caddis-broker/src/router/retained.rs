@@ -102,7 +102,14 @@ impl Retained {
                 return Err(Refusal::MemoryBudget);
             }
             Some(entry) => store.insert(entry),
-            None => store.remove(message.topic),
+            None if replaced > 0 => store.remove(message.topic),
+            None => {
+                // There is nothing to write, but an earlier deletion may not be synced yet.
+                if let Some(journal) = &cx.journal {
+                    journal.depend_on(store.marked_in);
+                }
+                return Ok(());
+            }
         }
         store.note_change(message.topic, message.size(), cx);
         Ok(())

@@ -47,6 +47,7 @@ pub(crate) struct Journal {
     synced: AtomicU64,
     syncs_always: bool,
     is_failing: AtomicBool,
+    recoveries: AtomicU64,
     unsaved: AtomicUsize,
     pending: Mutex<Pending>,
     /// Apart from `pending`, since ending one of these holds may nudge.
@@ -67,6 +68,14 @@ impl Drop for Scope<'_> {
         if bytes > 0 && self.journal.unsaved.fetch_add(bytes, Relaxed) + bytes >= MAX_UNSAVED / 2 {
             self.journal.signal(None, true);
         }
+    }
+}
+
+pub(crate) struct Unvouched(u64);
+
+impl Drop for Unvouched {
+    fn drop(&mut self) {
+        DEPENDENCY.set(self.0);
     }
 }
 
@@ -93,6 +102,7 @@ impl Journal {
             synced: AtomicU64::new(0),
             syncs_always,
             is_failing: AtomicBool::new(false),
+            recoveries: AtomicU64::new(0),
             unsaved: AtomicUsize::new(0),
             pending: Mutex::default(),
             awaiting_room: Mutex::default(),
@@ -146,6 +156,11 @@ impl Journal {
         DEPENDENCY.set(DEPENDENCY.get().max(batch));
     }
 
+    /// What changes while this lives is saved as usual, but the turn's output does not wait for it.
+    pub(crate) fn unvouched(&self) -> Unvouched {
+        Unvouched(DEPENDENCY.get())
+    }
+
     pub(crate) fn dependency(&self) -> u64 {
         DEPENDENCY.get()
     }
@@ -162,10 +177,19 @@ impl Journal {
     /// Whether output that depends on `batch` may leave.
     #[inline]
     pub(crate) fn allows(&self, batch: u64) -> bool {
-        batch <= self.synced.load(Acquire) || !(self.syncs_always || self.is_failing.load(Acquire))
+        batch <= self.synced.load(Acquire) || !(self.syncs_always || self.is_failing())
     }
 
-    /// Each pending call leaves a waker behind, so a caller makes one for each batch.
+    /// Rises whenever waiters may have been woken and yet have to wait on.
+    pub(crate) fn recoveries(&self) -> u64 {
+        self.recoveries.load(Acquire)
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.is_failing.load(Acquire)
+    }
+
+    /// Each pending call leaves a waker behind, so a caller makes one for each batch and recovery.
     pub(crate) fn poll_allows(&self, batch: u64, waker: &Waker) -> Poll<()> {
         let mut pending = self.pending.lock();
         if self.allows(batch) {
@@ -177,7 +201,7 @@ impl Journal {
 
     /// Lets go of a task that has stopped waiting. Only a failing disk makes that worth the search.
     pub(crate) fn forget(&self, waker: &Waker) {
-        if self.is_failing.load(Acquire) {
+        if self.is_failing() {
             self.pending.lock().awaiting_sync.retain(|(_, waiting)| !waiting.will_wake(waker));
         }
     }
@@ -260,6 +284,9 @@ impl Journal {
 
     pub(crate) fn report_failure(&self, failure: Option<String>) {
         let mut pending = self.pending.lock();
+        if self.is_failing() && failure.is_none() {
+            self.recoveries.fetch_add(1, Release);
+        }
         self.is_failing.store(failure.is_some(), Release);
         pending.failure = failure;
         let due: Vec<(u64, Waker)> =

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use caddis_codec::QoS;
+
 use super::Delivery;
 use crate::message::{Budget, Charge, Time};
 use crate::store::Loaded;
@@ -104,11 +106,17 @@ impl Queue {
             .then(|| (loaded.next, before.saturating_sub(self.bytes)));
     }
 
-    /// Counts all as spilled, and gives what was in memory.
+    /// Counts all as spilled but for QoS 0, and gives those that were in memory.
     pub(super) fn unload(&mut self) -> Vec<Delivery> {
         let (head, bytes) = (self.head(), self.bytes());
-        self.restore(head, self.next_number, bytes);
-        self.extract(|_| true)
+        let mut dropped = self.extract(|_| true);
+        dropped.retain(|delivery| delivery.terms.qos == QoS::AtMostOnce);
+        self.restore(
+            head,
+            self.next_number,
+            bytes - dropped.iter().map(Delivery::size).sum::<usize>(),
+        );
+        dropped
     }
 
     pub(super) fn restore(&mut self, head: u64, end: u64, bytes: usize) {

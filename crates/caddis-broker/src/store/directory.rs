@@ -3,8 +3,10 @@
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use redb::StorageBackend;
 use redb::backends::FileBackend;
 
 use super::{Contents, Store, StoreError};
@@ -35,12 +37,45 @@ fn sync_directory(path: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
 }
 
+/// After a failed sync Linux keeps the pages that it could not write, as if it had. A commit must
+/// not be taken for saved because it can be read from there.
+fn forget_cached_pages(_file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(_file, 0, None, rustix::fs::Advice::DontNeed);
+}
+
+/// Tells a file from another that later takes its name.
+#[derive(PartialEq)]
+pub(crate) struct FileIdentity(u64);
+
+impl FileIdentity {
+    pub(crate) fn of(path: &Path) -> io::Result<Self> {
+        let _metadata = fs::metadata(path)?;
+        #[cfg(unix)]
+        return Ok(Self(std::os::unix::fs::MetadataExt::ino(&_metadata)));
+        #[cfg(not(unix))]
+        Ok(Self(0))
+    }
+
+    /// An open file that has lost its name still takes writes, which no later start would find.
+    pub(crate) fn confirm(&self, path: &Path) -> io::Result<()> {
+        match Self::of(path) {
+            Ok(found) if found == *self => Ok(()),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Err(io::Error::other("it was moved, removed or replaced while the broker ran")),
+        }
+    }
+}
+
 impl Directory {
     pub(crate) fn store_file(path: &Path) -> PathBuf {
         path.join(STORE_FILE)
     }
 
     pub(crate) fn lock(path: &Path) -> Result<Self, StoreError> {
+        if path.is_file() {
+            return Err(io::Error::other("it is a file, not a directory").into());
+        }
         if !path.is_dir() {
             fs::create_dir_all(path)?;
             sync_directory(&path.join(".."))?;
@@ -73,12 +108,15 @@ impl Directory {
             fs::rename(new_path, &path)?;
             sync_directory(&self.path)?;
         }
-        Store::open(
-            Box::new(move || {
-                Ok(Box::new(FileBackend::new(private_file().create(false).open(&path)?)))
-            }),
-            budget,
-        )
+        let has_opened = AtomicBool::new(false);
+        let opener = move || -> io::Result<Box<dyn StorageBackend>> {
+            let file = private_file().create(false).open(&path)?;
+            if has_opened.swap(true, Ordering::Relaxed) {
+                forget_cached_pages(&file);
+            }
+            Ok(Box::new(FileBackend::new(file)))
+        };
+        Store::open(Box::new(opener), budget)
     }
 
     /// Renames the store, and gives the new name, which no file had.

@@ -32,10 +32,10 @@ impl From<redb::Error> for StoreError {
                 Self::damaged(error)
             }
             redb::Error::Io(error) => Self::Io(error),
-            redb::Error::PreviousIo | redb::Error::DatabaseClosed => {
-                Self::Io(io::Error::other(error.to_string()))
-            }
-            _ => Self::damaged(error),
+            redb::Error::Corrupted(_)
+            | redb::Error::TableDoesNotExist(_)
+            | redb::Error::TableTypeMismatch(_) => Self::damaged(error),
+            _ => Self::Io(io::Error::other(error.to_string())),
         }
     }
 }

@@ -20,4 +20,6 @@ mod write;
 pub(crate) use database::Opener;
 pub(crate) use rows::*;
 #[cfg(feature = "storage")]
-pub(crate) use {database::Store, directory::Directory, error::StoreError};
+pub(crate) use {
+    database::Store, directory::Directory, directory::FileIdentity, error::StoreError,
+};

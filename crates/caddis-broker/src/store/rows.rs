@@ -95,6 +95,11 @@ pub(crate) struct Moment {
 }
 
 impl Moment {
+    /// How far the calendar is ahead of the broker's clock.
+    pub(crate) fn offset(self) -> i128 {
+        i128::from(self.unix_micros) - i128::from(self.time.as_micros())
+    }
+
     /// The broker's time at a later date. A calendar that has been set back counts as no time.
     pub(crate) fn time_at(self, unix_micros: u64) -> Time {
         self.time + std::time::Duration::from_micros(unix_micros.saturating_sub(self.unix_micros))

@@ -189,7 +189,8 @@ impl Saver {
                 Err(error) if has_power() => panic!("{error}"),
                 outcome => outcome.is_ok(),
             };
-        let saved = Keeper { router, journal, store: &self.store }.save(&mut commits, now, persist);
+        let saved =
+            Keeper { router, journal, store: &self.store }.save(&mut commits, false, now, persist);
         self.commits.set(commits);
         saved.is_some()
     }

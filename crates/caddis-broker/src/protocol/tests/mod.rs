@@ -19,4 +19,6 @@ mod sessions;
 mod shared;
 #[cfg(feature = "storage")]
 mod storage;
+#[cfg(feature = "storage")]
+mod storage_limits;
 mod world;

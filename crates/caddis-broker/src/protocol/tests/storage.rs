@@ -7,7 +7,7 @@ use super::packets::*;
 use crate::message::Time;
 use crate::store::StoreError;
 
-fn publish_kilobytes(publisher: &Device, topic: &str, numbers: std::ops::Range<usize>) {
+pub(super) fn publish_kilobytes(publisher: &Device, topic: &str, numbers: std::ops::Range<usize>) {
     for batch in numbers.collect::<Vec<_>>().chunks(100) {
         let packet = |number: &usize| {
             Packet::Publish(Publish { packet_id: 1, ..kilobyte(topic, *number, Q1) })
@@ -275,27 +275,6 @@ fn file_stops_growing_though_an_abandoned_session_gets_something_in_every_commit
     };
     let settled = size_after(400);
     assert!(size_after(800) <= settled && settled < 3 << 20, "{settled}");
-}
-
-#[test]
-fn group_backlog_survives_and_so_does_what_an_ended_member_had_on_disk() {
-    let machine = Machine::new("queue.max_memory = \"16KiB\"");
-    let member = machine.world.connect_with(resume("leaving", 10, [Property::ReceiveMaximum(1)]));
-    member.subscribe("$share/g/t", Q1);
-    park(&machine.world, "staying", "$share/g/t", Q1);
-    let publisher = machine.world.connect("p");
-    publish_kilobytes(&publisher, "t", 0..50);
-    member.vanish();
-    publish_kilobytes(&publisher, "t", 50..100);
-
-    // The crash comes while the ended member's backlog is on its way back to the group.
-    machine.save_automatically(false);
-    machine.world.pass_seconds(10);
-    (0..3).for_each(|_| machine.save());
-    let machine = machine.restart_after(1);
-    let newcomer = machine.world.subscriber("newcomer", "$share/g/t", Q1);
-    assert_eq!(newcomer.payloads(), [numbers(50..100), numbers(0..50)].concat());
-    assert_eq!(machine.world.drops(), []);
 }
 
 #[test]

@@ -19,6 +19,7 @@ const MAX_IN_MEMORY: usize = 4 * 1024 * 1024;
 const LOAD_SIZE: usize = 1024 * 1024;
 /// Read beyond what has to be dropped from a full offline queue, so that not every drop is a read.
 const EVICTION_READ_AHEAD: usize = 32 * 1024;
+const MAX_EVICTED_AT_ONCE: usize = 64 * 1024 * 1024;
 /// The row is rewritten with every change, so it lists only this many unfinished replays.
 const MAX_SAVED_REPLAYS: usize = 256;
 
@@ -54,13 +55,31 @@ impl Outbox {
         }
     }
 
-    /// Notes that the queue's row has changed.
+    /// Notes that the queue's row has changed. The client's next output waits until that is synced.
     #[inline]
     pub(crate) fn touch(&mut self, cx: &Context) {
+        self.note_change(cx);
+        self.wait_for_own_changes();
+    }
+
+    pub(crate) fn wait_for_own_changes(&mut self) {
+        if let Some(log) = &self.log {
+            self.wait_for_batch(log.marked_in);
+        }
+    }
+
+    /// For the end of a flow, which nothing vouches for. If a crash undoes it, the client is asked again.
+    #[inline]
+    pub(super) fn note_finished(&mut self, cx: &Context) {
+        let _unvouched = cx.journal.as_ref().map(|journal| journal.unvouched());
+        self.note_change(cx);
+    }
+
+    #[inline]
+    fn note_change(&mut self, cx: &Context) {
         if let (Some(log), Some(journal)) = (&mut self.log, &cx.journal) {
             log.has_changed = true;
             journal.mark(Some(log.key), &mut log.marked_in);
-            self.depends_on = log.marked_in;
         }
     }
 
@@ -81,7 +100,7 @@ impl Outbox {
             journal.add_unsaved(delivery.size());
             log.unsaved.push(Entry { number, was_sent, delivery: delivery.clone() });
             log.end = number + 1;
-            self.touch(cx);
+            self.note_change(cx);
         }
     }
 
@@ -115,9 +134,7 @@ impl Outbox {
         if let Some(log) = &mut self.log {
             log.unloaded_up_to =
                 log.unloaded_up_to.max(self.queue.spilled_from().unwrap_or(self.queue.end()));
-            for delivery in
-                self.queue.unload().iter().filter(|delivery| delivery.terms.qos == QoS::AtMostOnce)
-            {
+            for delivery in self.queue.unload() {
                 cx.report_drop(&self.name, delivery.message.topic(), DropCause::Offline);
             }
         }
@@ -141,28 +158,32 @@ impl Outbox {
         loads: &mut Vec<Load>,
         cx: &Context,
     ) -> bool {
-        let excess = self.held().saturating_sub(cx.config.queue.max_disk);
+        // What is over the limit is read only to be dropped, and must keep up with what a batch can add.
+        let excess = self.held().saturating_sub(cx.config.queue.max_disk).min(MAX_EVICTED_AT_ONCE);
+        let excess = if self.evicts(cx) { excess } else { 0 };
         let Some(log) = &mut self.log else { return false };
         let (key, end) = (log.key, self.queue.end());
         if let Some(from) = self.queue.spilled_from().filter(|_| log.wants_load) {
-            let bytes = if self.presence == Presence::Offline {
-                excess + EVICTION_READ_AHEAD
-            } else {
-                usize::MAX
-            };
-            loads.push(Load { key, from, end, bytes: bytes.min(load_size(cx)) });
+            let bytes =
+                if self.presence == Presence::Offline { EVICTION_READ_AHEAD } else { usize::MAX };
+            loads.push(Load { key, from, end, bytes: excess + bytes.min(load_size(cx)) });
         }
         let is_finished = self.presence == Presence::Closed && self.queue.is_empty();
         if !std::mem::take(&mut log.has_changed) {
             return true;
         }
-        let appended = std::mem::take(&mut log.unsaved);
+        // What the client has been sent and has acknowledged since the last batch need never be written.
+        let flights = self.inflight.rows();
+        let mut unfinished: Vec<u64> = flights.iter().filter_map(|flight| flight.number).collect();
+        unfinished.sort_unstable();
+        let mut appended = std::mem::take(&mut log.unsaved);
+        appended.retain(|entry| !entry.was_sent || unfinished.binary_search(&entry.number).is_ok());
         let row = (!is_finished).then(|| QueueRow {
             name: self.name.clone(),
             head: self.queue.head(),
             end,
             bytes: self.queue.bytes() as u64,
-            flights: self.inflight.rows(),
+            flights,
             unreleased: unreleased.collect(),
             replays: self.replay_places(),
         });

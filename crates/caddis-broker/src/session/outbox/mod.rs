@@ -36,6 +36,8 @@ pub(crate) struct Outbox {
     presence: Presence,
     /// Publishers that wait for room.
     waiters: Waiters,
+    /// Groups that have messages for it as soon as it can be sent one.
+    waiting_groups: Waiters,
     /// When the client last took something, or when the wait began if that is later.
     progress_at: Time,
     /// There if the outbox is saved.
@@ -62,6 +64,7 @@ impl Outbox {
             link: None,
             presence: Presence::Offline,
             waiters: Waiters::default(),
+            waiting_groups: Waiters::default(),
             progress_at: Time::START,
             log: None,
             depends_on: 0,
@@ -72,11 +75,16 @@ impl Outbox {
     /// refused whole.
     #[inline]
     pub(crate) fn room_for(&mut self, size: usize, cx: &Context, now: Time) -> Room {
+        match self.room_in_queue(size, cx, now) {
+            Room::Yes if self.is_behind_on_disk(cx) => Room::WaitForDisk,
+            room => room,
+        }
+    }
+
+    #[inline]
+    fn room_in_queue(&mut self, size: usize, cx: &Context, now: Time) -> Room {
         let when_full = cx.config.queue.when_full;
-        if self.is_behind_on_disk(cx) {
-            Room::WaitForDisk
-        } else if when_full == WhenFull::DropOldest
-            || !self.is_full(size + size_of::<Delivery>(), cx, now)
+        if when_full == WhenFull::DropOldest || !self.is_full(size + size_of::<Delivery>(), cx, now)
         {
             Room::Yes
         } else if self.is_connected() {
@@ -122,6 +130,7 @@ impl Outbox {
     pub(crate) fn go_offline(&mut self) {
         self.presence = Presence::Offline;
         self.waiters.release();
+        self.waiting_groups.release();
     }
 
     /// For a will, which can neither wait nor be refused. It may take the queue to twice its limit.
@@ -228,7 +237,7 @@ impl Outbox {
             return false;
         }
         self.drop_expired(cx, now);
-        if self.queue.front().is_none() {
+        if !self.has_first() {
             self.request_load(cx);
         }
         !self.fits(size, cx)
@@ -261,8 +270,21 @@ impl Outbox {
 
     /// Each publisher that is let go adds one message whatever the room, so that none starves.
     pub(crate) fn release_waiters(&mut self, cx: &Context) {
+        if self.waiting_groups.any() {
+            // Publishers may be waiting for those groups, so a client that is behind counts as full.
+            if self.lag(cx) > 0 {
+                return;
+            }
+            self.waiting_groups.release();
+        }
         if self.waiters.any() && self.fits(0, cx) {
             self.waiters.release();
+        }
+    }
+
+    pub(crate) fn wake_when_caught_up(&mut self, hold: Hold, cx: &Context) {
+        if self.lag(cx) > 0 {
+            self.waiting_groups.push(hold);
         }
     }
 
@@ -283,26 +305,18 @@ impl Outbox {
         self.replays.retain(|(_, replay)| is_subscribed(&replay.cursor.filter));
     }
 
-    /// A log can only be cut at its head, so a durable outbox gives just a run from there, and nothing
-    /// that would get ahead of what is spilled.
-    pub(crate) fn take_unsent(
-        &mut self,
-        mut wanted: impl FnMut(&Delivery) -> bool,
-        cx: &Context,
-    ) -> Vec<Delivery> {
-        if !self.is_durable() {
-            return self.queue.extract(wanted);
-        }
-        let is_spilled = self.queue.is_spilled();
-        std::iter::from_fn(|| self.take_first(|first| !is_spilled && wanted(first), cx)).collect()
+    /// For shared messages, which are never queued in a durable outbox.
+    pub(crate) fn take_unsent(&mut self, wanted: impl FnMut(&Delivery) -> bool) -> Vec<Delivery> {
+        self.queue.extract(wanted)
     }
 
-    pub(crate) fn take_first(
-        &mut self,
-        wanted: impl FnOnce(&Delivery) -> bool,
-        cx: &Context,
-    ) -> Option<Delivery> {
-        self.queue.front().is_some_and(wanted).then(|| self.pop(cx))?.map(|(_, delivery)| delivery)
+    /// Whether the first queued message is in memory.
+    pub(crate) fn has_first(&self) -> bool {
+        self.queue.front().is_some()
+    }
+
+    pub(crate) fn take_first(&mut self, cx: &Context) -> Option<Delivery> {
+        self.pop(cx).map(|(_, delivery)| delivery)
     }
 
     /// Takes nothing more, and gives what was sent but not acknowledged, and what was never sent.

@@ -123,6 +123,7 @@ impl Outbox {
                     group: None,
                 };
                 self.send(&mut message.incoming(), terms, None, cx, now);
+                self.wait_for_own_changes();
             }
             Step::Skipped => {}
             Step::Done => {
@@ -182,6 +183,10 @@ impl Outbox {
                 self.append(number, true, &delivery, cx);
                 number
             });
+            // A QoS 2 id must outlast a crash. At QoS 1 it is enough that the publisher's acknowledgement waits.
+            if delivery.terms.qos == QoS::ExactlyOnce {
+                self.wait_for_own_changes();
+            }
             self.inflight.insert(id, number, Some(delivery));
         }
     }
@@ -236,7 +241,11 @@ impl Outbox {
             }
         }
         self.progress_at = now;
-        self.touch(cx);
+        if kind == PacketType::PubRec {
+            self.touch(cx)
+        } else {
+            self.note_finished(cx)
+        }
         self.release_waiters(cx);
         Ok(())
     }
