@@ -43,6 +43,9 @@ ENTRYPOINT ["caddis", "test"]
 # The last stage is the default target.
 FROM base AS broker
 COPY --from=build /settings/caddis.toml /etc/caddis/caddis.toml
+# A variable, so that mounting a file does not turn storage off.
+ENV CADDIS_DATA_DIR=/data
 VOLUME /data
+
 HEALTHCHECK --interval=5s --timeout=5s --start-period=1m CMD ["caddis", "health"]
 ENTRYPOINT ["caddis"]
