@@ -15,7 +15,7 @@ use tokio_util::codec::{Decoder, Encoder};
 
 use super::RequestError;
 use crate::connection::{self, Shared};
-use crate::events::Peer;
+use crate::events::{Arrival, Peer};
 use crate::message::Message;
 
 const PIPE_SIZE: usize = 64 * 1024;
@@ -52,7 +52,8 @@ impl Subscription {
         this.send(&Packet::Connect(Box::new(Connect::new(Version::V5, ""))))?;
         this.send(&Packet::Subscribe(subscribe))?;
 
-        runtime.spawn(connection::serve(brokers_end, Peer::InProcess, shared));
+        let arrival = Arrival { peer: Peer::InProcess, listener: None, certificate: None };
+        runtime.spawn(connection::serve(brokers_end, arrival, shared));
         loop {
             match this.next_packet().await? {
                 Packet::SubAck(ack) => {

@@ -13,7 +13,7 @@ use tracing::{error, info};
 
 use super::{Control, Harness};
 use crate::connection::{self, Seat, Shared};
-use crate::events::{DropCause, Logger, Peer};
+use crate::events::{Arrival, DropCause, Logger, Peer};
 use crate::message::Time;
 use crate::session::Journal;
 use crate::transport::Port;
@@ -29,7 +29,7 @@ pub(super) async fn accept_clients(port: Arc<Port>, seat: Seat, harness: Option<
     let shared = seat.shared();
     let welcome = |stream: TcpStream, address: SocketAddr| {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        let peer = Peer::Network(address);
+        let peer = Arrival { peer: Peer::Network(address), listener: Some(0), certificate: None };
         match harness.clone() {
             None => tokio::spawn(connection::serve(stream, peer, shared)),
             Some(harness) => tokio::spawn(connection::serve(

@@ -17,7 +17,7 @@ impl ConfigError {
         Self::new("there must be a listener")
     }
 
-    pub(super) fn at(self, place: impl fmt::Display) -> Self {
+    pub(crate) fn at(self, place: impl fmt::Display) -> Self {
         Self { place: Some(place.to_string()), ..self }
     }
 }

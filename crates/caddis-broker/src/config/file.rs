@@ -8,10 +8,9 @@ use toml::de::{DeTable, DeValue};
 use toml::{Spanned, Value};
 
 use super::error::nearest;
-use super::kind::must_be;
-use super::{Config, ConfigError, Listener, text};
+use super::table::{Entry, Table};
+use super::{Config, ConfigError, LISTENERS, RULES, USERS, text};
 
-const LISTENERS: &str = "listeners";
 const DEFAULT_DATA_DIR: &str = "data";
 
 struct Fault {
@@ -27,7 +26,7 @@ impl Config {
         Ok(config)
     }
 
-    /// Overrides the keys that a `caddis.toml` sets, and the listeners if it has any.
+    /// Overrides the keys that a `caddis.toml` sets, and its listeners, users and rules if it has any.
     pub fn apply_file(&mut self, path: impl AsRef<Path>) -> Result<(), ConfigError> {
         let path = path.as_ref();
         let directory = path.parent().unwrap_or(Path::new(""));
@@ -51,81 +50,78 @@ impl Config {
             ConfigError::new(fault.problem).at(place(text::line_of(toml, fault.span.start)))
         })
     }
+}
 
-    fn read_table(
-        &mut self,
-        name: &str,
-        item: &Spanned<DeValue<'_>>,
-        directory: &Path,
-    ) -> Result<(), Fault> {
-        let DeValue::Table(entries) = item.get_ref() else {
-            return Err(fault(item, format!("{name} must be a table; write it as [{name}]")));
-        };
-        for (key, item) in entries {
-            let known =
-                self.table_mut(name).filter(|table| table.keys().contains(&key.get_ref().as_ref()));
-            let Some(table) = known else {
-                return Err(fault(key, self.unknown_key(Some(name), key.get_ref())));
-            };
-            value_of(item.get_ref())
-                .and_then(|value| table.set(key.get_ref(), &value))
-                .map_err(|problem| fault(item, format!("{name}.{key} {problem}")))?;
-            table.anchor(key.get_ref(), directory);
+fn read_keys(
+    name: &str,
+    table: &mut dyn Table,
+    entries: &DeTable<'_>,
+    directory: &Path,
+) -> Result<(), Fault> {
+    for (key, item) in entries {
+        if !table.keys().contains(&key.get_ref().as_ref()) {
+            return Err(fault(key, unknown_key(Some(name), key.get_ref())));
         }
-        // To write the table is to ask for storage, and it must not be left off in silence.
-        if name == "storage" {
-            self.storage.dir.get_or_insert_with(|| directory.join(DEFAULT_DATA_DIR));
-        }
-        Ok(())
+        value_of(item.get_ref())
+            .and_then(|value| table.set(key.get_ref(), &value))
+            .map_err(|problem| fault(item, format!("{name}.{key} {problem}")))?;
+        table.anchor(key.get_ref(), directory);
     }
+    Ok(())
+}
 
-    fn read_listeners(&mut self, item: &Spanned<DeValue<'_>>) -> Result<(), Fault> {
-        let shape =
-            || fault(item, "listeners must each be a [[listeners]] table with a url".into());
-        let entries =
-            item.get_ref().as_array().filter(|list| !list.is_empty()).ok_or_else(shape)?;
-        self.listeners.clear();
-        for entry in entries.iter() {
-            let mut listener = None;
-            for (key, item) in entry.get_ref().as_table().ok_or_else(shape)? {
-                if key.get_ref() != "url" {
-                    return Err(fault(key, self.unknown_key(Some(LISTENERS), key.get_ref())));
-                }
-                let url = listener_of(item.get_ref());
-                listener =
-                    Some(url.map_err(|problem| fault(item, format!("listeners.url {problem}")))?);
-            }
-            self.listeners
-                .push(listener.ok_or_else(|| fault(entry, "this listener has no url".into()))?);
+fn read_list<E: Entry>(
+    name: &str,
+    item: &Spanned<DeValue<'_>>,
+    directory: &Path,
+) -> Result<Vec<E>, Fault> {
+    let shape = || fault(item, format!("{name} must each be a [[{name}]] table"));
+    let read = |item: &Spanned<DeValue<'_>>| {
+        let (mut entry, keys) = (E::default(), item.get_ref().as_table().ok_or_else(shape)?);
+        read_keys(name, &mut entry, keys, directory)?;
+        if let Some(missing) = E::REQUIRED.filter(|key| !keys.contains_key(*key)) {
+            return Err(fault(item, format!("this [[{name}]] table has no {missing}")));
         }
-        Ok(())
-    }
+        entry.check().map_err(|problem| fault(item, problem))?;
+        Ok(entry)
+    };
+    item.get_ref()
+        .as_array()
+        .filter(|list| !list.is_empty())
+        .ok_or_else(shape)?
+        .iter()
+        .map(read)
+        .collect()
+}
 
-    /// Names the nearest key of the same table, unless the key belongs in another.
-    fn unknown_key(&self, table: Option<&str>, key: &str) -> String {
-        let mut keys = self.keys();
-        keys.push((LISTENERS, "url"));
-        let place =
-            table.map_or("outside any table".to_owned(), |name| format!("in {}", heading(name)));
-        let mut message = format!("unknown key {} {place}", Quoted(key));
-        if let Some((home, _)) = keys.iter().find(|(_, known)| *known == key) {
-            return format!("{message}; it belongs under {}", heading(home));
-        }
-        keys.retain(|(home, _)| table.is_none_or(|name| name == *home));
-        if let Some((home, known)) = nearest(key, keys, |(_, known)| known) {
-            message += &format!("; the nearest valid key is \"{known}\"");
-            if table.is_none() {
-                message += &format!(" under {}", heading(home));
-            }
-        }
-        message
-    }
+fn all_keys() -> Vec<(&'static str, &'static str)> {
+    [Config::default().keys(), Config::list_keys()].concat()
+}
 
-    fn unknown_table(&self, name: &str) -> String {
-        let names = self.tables().into_iter().map(|(name, _)| name).chain([LISTENERS]);
-        let near = nearest(name, names, |name| name).unwrap_or(LISTENERS);
-        format!("unknown table {}; the nearest valid one is {}", Quoted(name), heading(near))
+/// Names the nearest key of the same table, unless the key belongs in another.
+fn unknown_key(table: Option<&str>, key: &str) -> String {
+    let mut keys = all_keys();
+    let place =
+        table.map_or("outside any table".to_owned(), |name| format!("in {}", heading(name)));
+    let mut message = format!("unknown key {} {place}", Quoted(key));
+    let homes = keys.iter().filter(|(_, known)| *known == key);
+    let homes: Vec<String> = homes.map(|(home, _)| heading(home)).collect();
+    if !homes.is_empty() {
+        return format!("{message}; it belongs under {}", homes.join(" or "));
     }
+    keys.retain(|(home, _)| table.is_none_or(|name| name == *home));
+    if let Some((home, known)) = nearest(key, keys, |(_, known)| known) {
+        message += &format!("; the nearest valid key is \"{known}\"");
+        if table.is_none() {
+            message += &format!(" under {}", heading(home));
+        }
+    }
+    message
+}
+
+fn unknown_table(name: &str) -> String {
+    let near = nearest(name, all_keys(), |(home, _)| home).map_or(LISTENERS, |(home, _)| home);
+    format!("unknown table {}; the nearest valid one is {}", Quoted(name), heading(near))
 }
 
 fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<(), Fault> {
@@ -138,14 +134,22 @@ fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<()
                 .get_ref()
                 .as_array()
                 .is_some_and(|list| list.iter().any(|entry| is_table(entry.get_ref())));
-        if name == LISTENERS {
-            config.read_listeners(item)?;
-        } else if config.table_mut(name).is_some() {
-            config.read_table(name, item, directory)?;
-        } else if heads_a_table {
-            return Err(fault(key, config.unknown_table(name)));
-        } else {
-            return Err(fault(key, config.unknown_key(None, name)));
+        match (name, config.table_mut(name), item.get_ref()) {
+            (LISTENERS, ..) => config.listeners = read_list(name, item, directory)?,
+            (USERS, ..) => config.users = read_list(name, item, directory)?,
+            (RULES, ..) => config.rules = read_list(name, item, directory)?,
+            (_, Some(table), DeValue::Table(entries)) => {
+                read_keys(name, table, entries, directory)?
+            }
+            (_, Some(_), _) => {
+                return Err(fault(item, format!("{name} must be a table; write it as [{name}]")));
+            }
+            _ if heads_a_table => return Err(fault(key, unknown_table(name))),
+            _ => return Err(fault(key, unknown_key(None, name))),
+        }
+        // To write the table is to ask for storage, and it must not be left off in silence.
+        if name == "storage" {
+            config.storage.dir.get_or_insert_with(|| directory.join(DEFAULT_DATA_DIR));
         }
     }
     Ok(())
@@ -169,12 +173,6 @@ fn syntax_fault(toml: &str, error: &toml::de::Error) -> Fault {
     Fault { span, problem }
 }
 
-fn listener_of(item: &DeValue<'_>) -> Result<Listener, String> {
-    let value = value_of(item)?;
-    let url = value.as_str().ok_or_else(|| must_be("a URL in quotes", &value))?;
-    url.parse().map_err(|error: ConfigError| error.to_string())
-}
-
 fn value_of(item: &DeValue<'_>) -> Result<Value, String> {
     Ok(match item {
         DeValue::String(text) => Value::from(text.as_ref()),
@@ -193,7 +191,11 @@ fn value_of(item: &DeValue<'_>) -> Result<Value, String> {
 }
 
 fn heading(table: &str) -> String {
-    if table == LISTENERS { format!("[[{table}]]") } else { format!("[{table}]") }
+    if [LISTENERS, USERS, RULES].contains(&table) {
+        format!("[[{table}]]")
+    } else {
+        format!("[{table}]")
+    }
 }
 
 fn fault<T>(at: &Spanned<T>, problem: String) -> Fault {

@@ -17,6 +17,9 @@ pub(super) trait Kind<T> {
     fn show(&self, value: &T) -> Option<Value>;
     /// Makes a path relative to the file that it was read from.
     fn anchor(&self, _value: &mut T, _directory: &Path) {}
+    fn is_secret(&self) -> bool {
+        false
+    }
 }
 
 pub(super) fn must_be(wanted: &str, found: &Value) -> String {
@@ -280,5 +283,9 @@ impl<T, K: Kind<T>> Kind<Option<T>> for Optional<K> {
         if let Some(value) = value {
             self.0.anchor(value, directory);
         }
+    }
+
+    fn is_secret(&self) -> bool {
+        self.0.is_secret()
     }
 }

@@ -1,39 +1,144 @@
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use caddis_codec::wire::Quoted;
+use ipnet::IpNet;
+use toml::Value;
 
 use super::ConfigError;
+use super::kind::{FilePath, Flag, Kind, List, Optional, Text, must_be};
+use super::table::{Entry, table};
 
-const DEFAULT_PORT: u16 = 1883;
 pub(crate) const ANY_HOST: &str = "*";
 
-/// Where to accept clients. It parses from a URL such as `mqtt://127.0.0.1:1883`, and displays as one.
-///
-/// Port 0 picks a free port. `localhost` is 127.0.0.1 and, where there is one, ::1. In the same
-/// way `*` is 0.0.0.0 and `[::]`.
+table! {
+    /// Where to accept clients. It parses from a URL such as `mqtt://127.0.0.1:1883`, and displays as one.
+    ///
+    /// Port 0 picks a free port. `localhost` is 127.0.0.1 and, where there is one, ::1. In the same
+    /// way `*` is 0.0.0.0 and `[::]`.
+    Listener {
+        url: Url = Url::default(), ListenUrl;
+        /// The certificate in PEM, followed by those of any intermediate authorities.
+        pub cert: Option<PathBuf> = None, Optional(FilePath);
+        /// Its private key, in PEM.
+        pub key: Option<PathBuf> = None, Optional(FilePath);
+        /// Asks for client certificates, and trusts those that these authorities issued.
+        pub client_ca: Option<PathBuf> = None, Optional(FilePath);
+        /// Revocation lists for client certificates.
+        pub crl: Option<PathBuf> = None, Optional(FilePath);
+        /// With `client_ca`, whether a client that has no certificate is refused.
+        pub require_client_cert: bool = true, Flag;
+        /// Takes the name in a client's certificate as its user, and asks for no password.
+        pub cert_as_user: bool = false, Flag;
+        /// The web pages that may connect over WebSocket, such as `https://app.example`, or `*`.
+        pub origins: Vec<String> = Vec::new(), List(Text);
+        /// Takes clients only through these addresses or networks, by the PROXY protocol.
+        pub proxies: Vec<String> = Vec::new(), List(Network);
+        /// Overrides `auth.allow_anonymous` for this listener.
+        pub allow_anonymous: Option<bool> = None, Optional(Flag);
+    }
+}
+
+/// What a listener speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheme {
+    /// MQTT over TCP.
+    Mqtt,
+    /// MQTT over TLS.
+    Mqtts,
+    /// MQTT over WebSocket.
+    Ws,
+    /// MQTT over WebSocket over TLS.
+    Wss,
+    /// MQTT over a Unix socket.
+    Unix,
+}
+
+impl Scheme {
+    const ALL: [Self; 5] = [Self::Mqtt, Self::Mqtts, Self::Ws, Self::Wss, Self::Unix];
+
+    /// As it stands in a URL.
+    pub fn name(self) -> &'static str {
+        ["mqtt", "mqtts", "ws", "wss", "unix"][self as usize]
+    }
+
+    /// Whether it runs over TLS.
+    pub fn has_tls(self) -> bool {
+        matches!(self, Self::Mqtts | Self::Wss)
+    }
+
+    /// Whether it runs over WebSocket.
+    pub fn has_websocket(self) -> bool {
+        matches!(self, Self::Ws | Self::Wss)
+    }
+
+    fn default_port(self) -> u16 {
+        [1883, 8883, 80, 443, 0][self as usize]
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listener {
-    host: String,
+struct Url {
+    scheme: Scheme,
+    /// The host, or the path of a Unix socket.
+    place: String,
     port: u16,
 }
 
-impl Listener {
-    /// The host, without the brackets of an IPv6 address.
-    pub fn host(&self) -> &str {
-        &self.host
-    }
-
-    /// The port.
-    pub fn port(&self) -> u16 {
-        self.port
+impl Default for Url {
+    fn default() -> Self {
+        Self {
+            scheme: Scheme::Mqtt,
+            place: "localhost".to_owned(),
+            port: Scheme::Mqtt.default_port(),
+        }
     }
 }
 
-impl Default for Listener {
-    fn default() -> Self {
-        Self { host: "localhost".to_owned(), port: DEFAULT_PORT }
+impl Listener {
+    /// What it speaks.
+    pub fn scheme(&self) -> Scheme {
+        self.url.scheme
+    }
+
+    /// The host, without the brackets of an IPv6 address. Empty for a Unix socket.
+    pub fn host(&self) -> &str {
+        if self.path().is_some() { "" } else { &self.url.place }
+    }
+
+    /// The port. 0 for a Unix socket.
+    pub fn port(&self) -> u16 {
+        self.url.port
+    }
+
+    /// The file of a Unix socket.
+    pub fn path(&self) -> Option<&Path> {
+        (self.url.scheme == Scheme::Unix).then(|| Path::new(&self.url.place))
+    }
+}
+
+impl Entry for Listener {
+    const REQUIRED: Option<&str> = Some("url");
+
+    fn check(&self) -> Result<(), String> {
+        let has_tls_keys = self.cert.is_some() || self.key.is_some() || self.client_ca.is_some();
+        let problem = if has_tls_keys && !self.scheme().has_tls() {
+            "is not encrypted, so cert, key and client_ca would do nothing; use mqtts:// or wss://"
+        } else if self.cert.is_some() != self.key.is_some() {
+            "needs both cert and key"
+        } else if self.client_ca.is_none() && (self.crl.is_some() || self.cert_as_user) {
+            "needs client_ca for crl or cert_as_user"
+        } else if !self.origins.is_empty() && !self.scheme().has_websocket() {
+            "has origins, which are for ws:// and wss://"
+        } else if !self.proxies.is_empty() && self.path().is_some() {
+            "has proxies, which are for TCP"
+        } else {
+            return Ok(());
+        };
+        Err(format!("the listener {self} {problem}"))
     }
 }
 
@@ -41,22 +146,66 @@ impl FromStr for Listener {
     type Err = ConfigError;
 
     fn from_str(url: &str) -> Result<Self, ConfigError> {
-        parse(url.trim()).map_err(|problem| {
-            ConfigError::new(format!(
-                "{} {problem}; write it like mqtt://127.0.0.1:1883",
-                Quoted(url)
-            ))
-        })
+        Ok(Self { url: ListenUrl.parse(&url.into()).map_err(ConfigError::new)?, ..Self::default() })
     }
 }
 
-fn parse(url: &str) -> Result<Listener, &'static str> {
-    let (scheme, rest) = url.split_once("://").ok_or("is not a URL")?;
-    if !scheme.eq_ignore_ascii_case("mqtt") {
-        return Err("has a scheme that this version cannot listen on");
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.url.fmt(f)
     }
-    let (host, port) = split_address(rest.strip_suffix('/').unwrap_or(rest))?;
-    Ok(Listener { host, port: port.unwrap_or(DEFAULT_PORT) })
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (scheme, Self { place, port, .. }) = (self.scheme.name(), self);
+        match self.scheme {
+            Scheme::Unix => write!(f, "{scheme}://{place}"),
+            _ if place.contains(':') => write!(f, "{scheme}://[{place}]:{port}"),
+            _ => write!(f, "{scheme}://{place}:{port}"),
+        }
+    }
+}
+
+struct ListenUrl;
+
+impl Kind<Url> for ListenUrl {
+    fn parse(&self, value: &Value) -> Result<Url, String> {
+        let url = value.as_str().ok_or_else(|| must_be("a URL in quotes", value))?;
+        parse(url.trim()).map_err(|problem| {
+            format!("{} {problem}; write it like mqtt://127.0.0.1:1883", Quoted(url))
+        })
+    }
+
+    fn show(&self, value: &Url) -> Option<Value> {
+        Text.show(&value.to_string())
+    }
+
+    fn anchor(&self, value: &mut Url, directory: &Path) {
+        if value.scheme == Scheme::Unix {
+            value.place = directory.join(&value.place).to_string_lossy().into_owned();
+        }
+    }
+}
+
+fn parse(url: &str) -> Result<Url, &'static str> {
+    let (name, rest) = url.split_once("://").ok_or("is not a URL")?;
+    let scheme = Scheme::ALL.into_iter().find(|scheme| scheme.name().eq_ignore_ascii_case(name));
+    match scheme.ok_or("has a scheme other than mqtt, mqtts, ws, wss and unix")? {
+        Scheme::Unix if rest.is_empty() || rest.contains(char::is_control) => {
+            Err("has no valid path")
+        }
+        Scheme::Unix => Ok(Url { scheme: Scheme::Unix, place: rest.to_owned(), port: 0 }),
+        scheme => {
+            // WebSocket is served on every path, so one that is given does no harm.
+            let (address, path) = rest.split_once('/').unwrap_or((rest, ""));
+            if !path.is_empty() && !scheme.has_websocket() {
+                return Err("has a path");
+            }
+            let (place, port) = split_address(address)?;
+            Ok(Url { scheme, place, port: port.unwrap_or(scheme.default_port()) })
+        }
+    }
 }
 
 /// The host, in lower case and without brackets, and the port if there is one.
@@ -82,13 +231,21 @@ pub(crate) fn split_address(address: &str) -> Result<(String, Option<u16>), &'st
     Ok((host.to_ascii_lowercase(), port.transpose()?))
 }
 
-impl fmt::Display for Listener {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { host, port } = self;
-        if host.contains(':') {
-            write!(f, "mqtt://[{host}]:{port}")
-        } else {
-            write!(f, "mqtt://{host}:{port}")
-        }
+/// An address, or a network such as `10.0.0.0/8`.
+pub(crate) fn parse_network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}
+
+struct Network;
+
+impl Kind<String> for Network {
+    fn parse(&self, value: &Value) -> Result<String, String> {
+        let text = value.as_str().filter(|text| parse_network(text).is_some());
+        text.map(str::to_owned)
+            .ok_or_else(|| must_be("an address or a network such as \"10.0.0.0/8\"", value))
+    }
+
+    fn show(&self, value: &String) -> Option<Value> {
+        Text.show(value)
     }
 }

@@ -1,8 +1,10 @@
 //! The settings, as `caddis.toml` and the environment give them.
 
+mod access;
 mod environment;
 mod error;
 mod file;
+mod hash;
 mod kind;
 mod listener;
 mod table;
@@ -10,19 +12,19 @@ mod tables;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
-mod user;
 
 use std::fmt::Write;
 
+pub use access::{Auth, Callback, Jwt, Rule, User};
 pub use error::ConfigError;
-pub use listener::Listener;
-pub(crate) use listener::{ANY_HOST, split_address};
-use table::Table;
+pub(crate) use hash::{Argon2Cost, PasswordHash, ScramKeys, from_base64};
+pub(crate) use listener::{ANY_HOST, parse_network, split_address};
+pub use listener::{Listener, Scheme};
+use table::{Entry, Table};
 pub use tables::{
-    Admin, Auth, Limits, Log, LogFormat, LogLevel, Mqtt, OnDamage, Queue, Redirect, Runtime,
-    Storage, SyncMode, WhenFull,
+    Admin, Limits, Log, LogFormat, LogLevel, Mqtt, OnDamage, Queue, Redirect, Runtime, Storage,
+    SyncMode, WhenFull,
 };
-pub use user::User;
 
 macro_rules! config {
     ($($name:ident: $table:ty,)+) => {
@@ -32,8 +34,10 @@ macro_rules! config {
         pub struct Config {
             /// `[[listeners]]`. The default is `mqtt://localhost:1883`.
             pub listeners: Vec<Listener>,
-            /// Who may log in with a user name and password.
+            /// `[[users]]`, who may log in with a name and password.
             pub users: Vec<User>,
+            /// `[[rules]]`. Once there is one, or an `auth.acl_file`, what no rule allows is denied.
+            pub rules: Vec<Rule>,
             $(
                 #[doc = concat!("`[", stringify!($name), "]`.")]
                 pub $name: $table,
@@ -42,7 +46,7 @@ macro_rules! config {
 
         impl Default for Config {
             fn default() -> Self {
-                Self { listeners: vec![Listener::default()], users: Vec::new(), $($name: Default::default(),)+ }
+                Self { listeners: vec![Listener::default()], users: Vec::new(), rules: Vec::new(), $($name: Default::default(),)+ }
             }
         }
 
@@ -63,6 +67,8 @@ macro_rules! config {
 
 config! {
     auth: Auth,
+    jwt: Jwt,
+    callback: Callback,
     limits: Limits,
     queue: Queue,
     storage: Storage,
@@ -73,16 +79,17 @@ config! {
     log: Log,
 }
 
+const LISTENERS: &str = "listeners";
+const USERS: &str = "users";
+const RULES: &str = "rules";
+
 impl Config {
     /// The settings as a file that would give them. It holds no secrets.
     pub fn to_toml(&self) -> String {
         let mut text = String::new();
-        for listener in &self.listeners {
-            let _ = writeln!(text, "[[listeners]]\nurl = \"{listener}\"\n");
-        }
-        for user in &self.users {
-            let _ = writeln!(text, "# user {:?}, with a password\n", user.name);
-        }
+        write_list(LISTENERS, &self.listeners, &mut text);
+        write_list(USERS, &self.users, &mut text);
+        write_list(RULES, &self.rules, &mut text);
         for (name, table) in self.tables() {
             // That table turns storage on by being there.
             let off = if name == "storage" && self.storage.dir.is_none() { "# " } else { "" };
@@ -103,21 +110,71 @@ impl Config {
     pub(crate) fn validate(&self) -> Result<(), ConfigError> {
         let mut scratch = Self::default();
         for (name, table) in self.tables() {
-            for key in table.keys() {
-                if let (Some(value), Some(copy)) = (table.get(key), scratch.table_mut(name)) {
-                    copy.set(key, &value)
-                        .map_err(|problem| ConfigError::new(format!("{name}.{key} {problem}")))?;
-                }
+            if let Some(copy) = scratch.table_mut(name) {
+                copy_checked(name, table, copy)?;
             }
         }
-        Ok(())
+        validate_list(LISTENERS, &self.listeners)?;
+        validate_list(USERS, &self.users)?;
+        validate_list(RULES, &self.rules)
     }
 
-    /// Every key, as `(table, key)`.
-    fn keys(&self) -> Vec<(&'static str, &'static str)> {
-        let keys_of = |(name, table): (&'static str, &dyn Table)| {
-            table.keys().iter().map(move |key| (name, *key))
-        };
-        self.tables().into_iter().flat_map(keys_of).collect()
+    /// The keys of the plain tables whose values differ, as `table.key`.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
+        let mut changed = Vec::new();
+        for ((name, ours), (_, theirs)) in self.tables().into_iter().zip(other.tables()) {
+            let keys = ours.keys().iter().filter(|key| ours.get(key) != theirs.get(key));
+            changed.extend(keys.map(|key| format!("{name}.{key}")));
+        }
+        changed
     }
+
+    /// Every key of the plain tables, as `(table, key)`.
+    fn keys(&self) -> Vec<(&'static str, &'static str)> {
+        self.tables().into_iter().flat_map(|(name, table)| keys_of(name, table)).collect()
+    }
+
+    /// The same, of the lists of tables.
+    fn list_keys() -> Vec<(&'static str, &'static str)> {
+        let listeners = keys_of(LISTENERS, &Listener::default());
+        [listeners, keys_of(USERS, &User::default()), keys_of(RULES, &Rule::default())].concat()
+    }
+}
+
+fn keys_of(name: &'static str, table: &dyn Table) -> Vec<(&'static str, &'static str)> {
+    table.keys().iter().map(|key| (name, *key)).collect()
+}
+
+/// Leaves out the keys that have their defaults.
+fn write_list<E: Entry>(name: &str, entries: &[E], text: &mut String) {
+    let default = E::default();
+    for entry in entries {
+        let _ = writeln!(text, "[[{name}]]");
+        for &key in entry.keys() {
+            let is_shown = Some(key) == E::REQUIRED || entry.get(key) != default.get(key);
+            let _ = match entry.get(key).filter(|_| is_shown) {
+                Some(_) if entry.is_secret(key) => writeln!(text, "# {key} is set"),
+                Some(value) => writeln!(text, "{key} = {value}"),
+                None => Ok(()),
+            };
+        }
+        text.push('\n');
+    }
+}
+
+fn validate_list<E: Entry>(name: &str, entries: &[E]) -> Result<(), ConfigError> {
+    entries.iter().try_for_each(|entry| {
+        copy_checked(name, entry, &mut E::default())?;
+        entry.check().map_err(ConfigError::new)
+    })
+}
+
+fn copy_checked(name: &str, table: &dyn Table, copy: &mut dyn Table) -> Result<(), ConfigError> {
+    for key in table.keys() {
+        if let Some(value) = table.get(key) {
+            copy.set(key, &value)
+                .map_err(|problem| ConfigError::new(format!("{name}.{key} {problem}")))?;
+        }
+    }
+    Ok(())
 }

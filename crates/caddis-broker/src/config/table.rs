@@ -13,19 +13,30 @@ pub(super) trait Table {
     fn set(&mut self, key: &str, value: &Value) -> Result<(), String>;
     /// If the key holds a path, makes that relative to `directory`.
     fn anchor(&mut self, key: &str, directory: &Path);
+    /// Whether the value must not be printed.
+    fn is_secret(&self, key: &str) -> bool;
 }
 
-/// Each row is `key: Type = default, kind;`, where the kind reads and writes the value.
+/// One of a list of tables, such as `[[listeners]]`.
+pub(super) trait Entry: Table + Default {
+    /// A key that each must have.
+    const REQUIRED: Option<&str> = None;
+
+    /// Whether its keys make sense together. The error is worded to stand alone.
+    fn check(&self) -> Result<(), String>;
+}
+
+/// Each row is `pub key: Type = default, kind;`, where the kind reads and writes the value.
 macro_rules! table {
     (
         $(#[$doc:meta])*
-        $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr, $kind:expr;)+ }
+        $name:ident { $($(#[$key_doc:meta])* $visible:vis $key:ident: $type:ty = $default:expr, $kind:expr;)+ }
     ) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq)]
         #[non_exhaustive]
         pub struct $name {
-            $($(#[$key_doc])* pub $key: $type,)+
+            $($(#[$key_doc])* $visible $key: $type,)+
         }
 
         impl Default for $name {
@@ -58,6 +69,13 @@ macro_rules! table {
                 match key {
                     $(stringify!($key) => $kind.anchor(&mut self.$key, directory),)+
                     _ => {}
+                }
+            }
+
+            fn is_secret(&self, key: &str) -> bool {
+                match key {
+                    $(stringify!($key) => Kind::<$type>::is_secret(&$kind),)+
+                    _ => false,
                 }
             }
         }

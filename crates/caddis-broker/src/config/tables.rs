@@ -17,39 +17,51 @@ const GIB: usize = 1024 * MIB;
 
 const PACKET_SIZE: Size = Size(16..=MAX_PACKET_SIZE);
 const MEMORY: Size = Size(1..=isize::MAX as usize);
-const TIMEOUT: Span = Span(Duration::from_millis(1)..=Duration::from_secs(365 * 86_400));
-
-table! {
-    /// Who gets in.
-    Auth {
-        /// Lets in clients that do not authenticate, on every listener. Without it they are let in
-        /// only on loopback, and only while no authentication is configured.
-        allow_anonymous: bool = false, Flag;
-    }
-}
+const MANY: Count = Count(1..=i32::MAX as i64);
+pub(super) const TIMEOUT: Span = Span(Duration::from_millis(1)..=Duration::from_secs(365 * 86_400));
 
 table! {
     /// What one client, or all of them, may use. Sizes are in bytes.
     Limits {
         /// The largest packet that a client may send.
-        max_packet_size: usize = 16 * MIB, PACKET_SIZE;
+        pub max_packet_size: usize = 16 * MIB, PACKET_SIZE;
         /// The largest packet that a client may send before it has been accepted.
-        max_connect_size: usize = 512 * KIB, PACKET_SIZE;
+        pub max_connect_size: usize = 512 * KIB, PACKET_SIZE;
         /// How long a new connection has to be accepted.
-        connect_timeout: Duration = Duration::from_secs(10), TIMEOUT;
+        pub connect_timeout: Duration = Duration::from_secs(10), TIMEOUT;
         /// Unacknowledged QoS 1 and 2 messages from one 5.0 client.
-        receive_maximum: u16 = 1024, Count(1..=65_535);
+        pub receive_maximum: u16 = 1024, Count(1..=65_535);
         /// Unacknowledged QoS 1 and 2 messages to one client.
-        max_inflight: u16 = 1024, Count(1..=65_535);
+        pub max_inflight: u16 = 1024, Count(1..=65_535);
         // The ceiling bounds the depth of recursion in the subscription trie.
         /// Levels in a topic name or filter.
-        max_topic_levels: usize = 128, Count(1..=1024);
+        pub max_topic_levels: usize = 128, Count(1..=1024);
         /// Topic aliases of one connection, in each direction. 0 turns them off.
-        max_topic_aliases: u16 = 64, Count(0..=65_535);
+        pub max_topic_aliases: u16 = 64, Count(0..=65_535);
         /// Subscriptions of one client.
-        max_subscriptions: usize = 100_000, Count(0..=i32::MAX as i64);
+        pub max_subscriptions: usize = 100_000, Count(0..=i32::MAX as i64);
         /// Memory for all queued, retained and partly received messages, and subscriptions.
-        memory_budget: usize = GIB, MEMORY;
+        pub memory_budget: usize = GIB, MEMORY;
+        /// Clients that are connected.
+        pub max_connections: usize = 1_000_000, MANY;
+        /// The same, from one IPv4 address or IPv6 /64.
+        pub max_connections_per_address: usize = 50_000, MANY;
+        /// Connections that have not been accepted or refused yet.
+        pub max_handshakes: usize = 50_000, MANY;
+        /// The same, from one IPv4 address or IPv6 /64.
+        pub max_handshakes_per_address: usize = 20_000, MANY;
+        /// Wrong logins in a minute from one IPv4 address or IPv6 /64, past which it must wait.
+        pub max_failed_logins: u32 = 600, MANY;
+        /// Messages a second from one client. Unset, there is no limit.
+        pub max_message_rate: Option<u32> = None, Optional(MANY);
+        /// Bytes a second from one client. Unset, there is no limit.
+        pub max_byte_rate: Option<usize> = None, Optional(MEMORY);
+        /// Sessions, connected or not.
+        pub max_sessions: usize = 2_000_000, MANY;
+        /// Topics that have a retained message.
+        pub max_retained_messages: usize = 5_000_000, MANY;
+        /// The payload of one retained message.
+        pub max_retained_size: usize = 16 * MIB, MEMORY;
     }
 }
 
@@ -57,17 +69,17 @@ table! {
     /// The messages that wait for one session.
     Queue {
         /// Bytes that one session may hold, unsent or unacknowledged.
-        max_memory: usize = 64 * MIB, MEMORY;
+        pub max_memory: usize = 64 * MIB, MEMORY;
         /// The same, in place of `max_memory`, for a persistent session when there is storage.
-        max_disk: usize = GIB, MEMORY;
+        pub max_disk: usize = GIB, MEMORY;
         /// What becomes of a QoS 1 or 2 message that does not fit.
-        when_full: WhenFull = WhenFull::Wait, Words(&[
+        pub when_full: WhenFull = WhenFull::Wait, Words(&[
             ("wait", WhenFull::Wait),
             ("refuse", WhenFull::Refuse),
             ("drop-oldest", WhenFull::DropOldest),
         ]);
         /// How long a subscriber may take nothing while publishers wait for it.
-        stall_timeout: Duration = Duration::from_secs(10), TIMEOUT;
+        pub stall_timeout: Duration = Duration::from_secs(10), TIMEOUT;
     }
 }
 
@@ -87,11 +99,11 @@ table! {
     /// Keeping state on disk. In the library it needs the `storage` feature.
     Storage {
         /// The data directory. Unset, state is kept in memory only.
-        dir: Option<PathBuf> = None, Optional(FilePath);
+        pub dir: Option<PathBuf> = None, Optional(FilePath);
         /// When changes are synced.
-        sync: SyncMode = SyncMode::Always, AlwaysOr(TIMEOUT);
+        pub sync: SyncMode = SyncMode::Always, AlwaysOr(TIMEOUT);
         /// What to do at start with a store that is damaged.
-        on_damage: OnDamage = OnDamage::Stop, Words(&[
+        pub on_damage: OnDamage = OnDamage::Stop, Words(&[
             ("stop", OnDamage::Stop),
             ("set-aside", OnDamage::SetAside),
         ]);
@@ -122,22 +134,22 @@ table! {
     /// The parts of MQTT that a server may limit or turn off.
     Mqtt {
         /// The highest QoS that clients may publish at or are granted.
-        max_qos: QoS = QoS::ExactlyOnce, Level;
+        pub max_qos: QoS = QoS::ExactlyOnce, Level;
         /// Whether messages may be retained.
-        retain: bool = true, Flag;
+        pub retain: bool = true, Flag;
         /// Whether filters may hold `+` and `#`.
-        wildcard_subscriptions: bool = true, Flag;
+        pub wildcard_subscriptions: bool = true, Flag;
         /// Whether subscriptions may have identifiers.
-        subscription_identifiers: bool = true, Flag;
+        pub subscription_identifiers: bool = true, Flag;
         /// Whether `$share/` filters are accepted.
-        shared_subscriptions: bool = true, Flag;
+        pub shared_subscriptions: bool = true, Flag;
         /// A 5.0 client that asks for a longer keepalive, or for none, is told to use this one.
-        max_keepalive: Option<Duration> = None,
+        pub max_keepalive: Option<Duration> = None,
             Optional(Span(Duration::from_secs(1)..=Duration::from_secs(65_535)));
         /// Response Information is this, a slash and the client id.
-        response_prefix: String = "response".to_owned(), TopicName;
+        pub response_prefix: String = "response".to_owned(), TopicName;
         /// Filters that a SUBSCRIBE is refused for (0x80), compared letter for letter.
-        refused_filters: Vec<String> = Vec::new(), List(Filter);
+        pub refused_filters: Vec<String> = Vec::new(), List(Filter);
     }
 }
 
@@ -145,9 +157,9 @@ table! {
     /// Sends every client to another server.
     Redirect {
         /// The Server Reference, such as `other.example:1883`. While it is set, nobody gets in.
-        server: Option<String> = None, Optional(Text);
+        pub server: Option<String> = None, Optional(Text);
         /// Answers 0x9D (Server moved) in place of 0x9C (Use another server).
-        permanent: bool = false, Flag;
+        pub permanent: bool = false, Flag;
     }
 }
 
@@ -155,11 +167,11 @@ table! {
     /// The HTTP API. In the library it needs the `admin` feature.
     Admin {
         /// Where to serve it, such as `127.0.0.1:8080`. Unset, there is none.
-        listen: Option<String> = None, Optional(Address);
+        pub listen: Option<String> = None, Optional(Address);
         /// Holds the token that requests must bear. Off loopback there must be one.
-        token_file: Option<PathBuf> = None, Optional(FilePath);
+        pub token_file: Option<PathBuf> = None, Optional(FilePath);
         /// Public host names by which the API may be reached without a token.
-        allowed_hosts: Vec<String> = Vec::new(), List(Text);
+        pub allowed_hosts: Vec<String> = Vec::new(), List(Text);
     }
 }
 
@@ -167,7 +179,7 @@ table! {
     /// The Tokio runtime of the `caddis` binary. The library uses its caller's.
     Runtime {
         /// Threads that serve clients. Unset, there is one for each core.
-        workers: Option<usize> = None, Optional(Count(1..=1024));
+        pub workers: Option<usize> = None, Optional(Count(1..=1024));
     }
 }
 
@@ -175,7 +187,7 @@ table! {
     /// The log of the `caddis` binary. The library uses its caller's `tracing` subscriber.
     Log {
         /// The least severe lines to write.
-        level: LogLevel = LogLevel::Info, Words(&[
+        pub level: LogLevel = LogLevel::Info, Words(&[
             ("off", LogLevel::Off),
             ("error", LogLevel::Error),
             ("warn", LogLevel::Warn),
@@ -184,7 +196,7 @@ table! {
             ("trace", LogLevel::Trace),
         ]);
         /// How lines are written.
-        format: LogFormat = LogFormat::Text, Words(&[
+        pub format: LogFormat = LogFormat::Text, Words(&[
             ("text", LogFormat::Text),
             ("json", LogFormat::Json),
         ]);

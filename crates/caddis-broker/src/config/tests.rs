@@ -59,7 +59,7 @@ fn unknown_names_get_their_line_and_the_nearest_valid_one() {
         ),
         (
             "allow_anonymous = true",
-            "line 1: unknown key \"allow_anonymous\" outside any table; it belongs under [auth]",
+            "line 1: unknown key \"allow_anonymous\" outside any table; it belongs under [auth] or [[listeners]]",
         ),
         ("\n[limit]", "line 2: unknown table \"limit\"; the nearest valid one is [limits]"),
         (

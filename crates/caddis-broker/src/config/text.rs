@@ -9,7 +9,7 @@ use super::ConfigError;
 const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
 
 /// The text of the file, with no byte-order mark and with `\n` line ends.
-pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
+pub(crate) fn read(path: &Path) -> Result<String, ConfigError> {
     let refuse = |problem: String| ConfigError::new(problem).at(path.display());
     let mut bytes = Vec::new();
     File::open(path)

@@ -18,7 +18,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Sleep;
 
-use crate::events::{CloseCause, Peer};
+use crate::events::{Arrival, CloseCause};
 use crate::message::Time;
 use crate::protocol::{Client, Services};
 use crate::session::Journal;
@@ -38,6 +38,14 @@ pub(crate) struct Shared {
     pub(crate) services: Arc<Services>,
     pub(crate) clock: Clock,
     pub(crate) roster: Roster,
+}
+
+impl Shared {
+    /// Has every client's credentials and rights looked at again.
+    pub(crate) fn review(&self) {
+        self.services.access.ask_for_review();
+        self.roster.wake_all();
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -63,7 +71,7 @@ struct Connection<S> {
 /// Serves one client until it has gone, or the broker stops.
 pub(crate) fn serve<S>(
     stream: S,
-    peer: Peer,
+    arrival: Arrival,
     shared: &Arc<Shared>,
 ) -> impl Future<Output = ()> + use<S>
 where
@@ -79,7 +87,7 @@ where
         let (now, skipped) = shared.clock.read();
         let mut connection = Connection {
             stream,
-            client: Client::new(shared.services.clone(), peer, waker, now),
+            client: Client::new(shared.services.clone(), arrival, waker, now),
             reader: Reader::default(),
             writer: Writer::default(),
             stage: Stage::Open,

@@ -26,6 +26,10 @@ impl Roster {
 
     pub(crate) fn close(&self) {
         self.closing.store(true, Ordering::SeqCst);
+        self.wake_all();
+    }
+
+    pub(crate) fn wake_all(&self) {
         let wakers: Vec<Waker> = self.seats.lock().iter().map(|(_, waker)| waker.clone()).collect();
         wakers.into_iter().for_each(Waker::wake);
     }

@@ -36,6 +36,22 @@ impl fmt::Display for Peer {
     }
 }
 
+/// What is known of a connection before its first packet.
+pub(crate) struct Arrival {
+    pub(crate) peer: Peer,
+    /// Its place in `Config::listeners`, unless it comes from within the program.
+    pub(crate) listener: Option<usize>,
+    pub(crate) certificate: Option<Arc<dyn ClientCertificate>>,
+}
+
+/// A certificate that a client has proved to be its own.
+pub(crate) trait ClientCertificate: Send + Sync {
+    /// The user that it names, if the listener has `cert_as_user`.
+    fn name(&self) -> Option<&str>;
+    /// Verifies it again, by the listener's present authorities and revocation lists.
+    fn check(&self) -> Result<(), String>;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[doc(hidden)]
 pub enum Request {

@@ -22,7 +22,7 @@ use caddis_codec::wire;
 use caddis_codec::{MAX_PACKET_SIZE, Packet, Properties, Property, Version};
 
 use crate::auth::{Access, AuthFuture, AuthStep};
-use crate::events::{CloseCause, Event, Peer};
+use crate::events::{Arrival, ClientCertificate, CloseCause, Event, Peer};
 use crate::message::Time;
 use crate::router::Router;
 use crate::session::{Journal, Output};
@@ -53,6 +53,8 @@ enum Phase {
 struct Line {
     services: Arc<Services>,
     peer: Peer,
+    listener: Option<usize>,
+    certificate: Option<Arc<dyn ClientCertificate>>,
     waker: Waker,
     /// Unknown until the start of a CONNECT has been read.
     version: Option<Version>,
@@ -70,10 +72,13 @@ struct Line {
 
 impl Client {
     /// `waker` is woken whenever there may be output to take, or a wait has ended.
-    pub(crate) fn new(services: Arc<Services>, peer: Peer, waker: Waker, now: Time) -> Self {
+    pub(crate) fn new(services: Arc<Services>, arrival: Arrival, waker: Waker, now: Time) -> Self {
+        let Arrival { peer, listener, certificate } = arrival;
         let line = Line {
             services,
             peer,
+            listener,
+            certificate,
             waker,
             version: None,
             client_id: None,

@@ -19,7 +19,7 @@ use tokio_util::codec::{Decoder, Encoder};
 use super::packets::{connect, subscribe};
 use crate::auth::{Access, AuthMethod};
 use crate::config::Config;
-use crate::events::{DropCause, Event, Observer, Peer};
+use crate::events::{Arrival, DropCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::protocol::{Client, Services, Stop, Turn};
 use crate::router::{Route, Router};
@@ -178,8 +178,9 @@ impl World {
     pub(super) fn open(&self, version: Version) -> Device {
         let woken = Arc::new(Flag(true.into()));
         let peer = Peer::Network(([127, 0, 0, 1], 50_000).into());
+        let arrival = Arrival { peer, listener: Some(0), certificate: None };
         let socket = Rc::new(RefCell::new(Socket {
-            client: Client::new(self.0.services.clone(), peer, woken.clone().into(), self.now()),
+            client: Client::new(self.0.services.clone(), arrival, woken.clone().into(), self.now()),
             woken,
             deadline: None,
             codec: Codec::new(version),
