@@ -53,8 +53,11 @@ pub mod internal {
     #[cfg(feature = "admin")]
     pub use crate::admin::{ApiError, ErrorBody, JsonBody, MessageBody, Query, Routes};
     pub use crate::auth::Gate;
-    pub use crate::broker::{Control, Harness, Stream};
+    pub use crate::broker::{Control, Harness};
     pub use crate::events::{
         CloseCause, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };
+    #[cfg(fuzzing)]
+    pub use crate::transport::invariants::check_transport_input;
+    pub use crate::transport::{Files, Stream};
 }

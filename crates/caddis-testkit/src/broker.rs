@@ -59,9 +59,21 @@ impl TestBroker {
         self.address.port()
     }
 
-    /// The address as a URL, such as `mqtt://127.0.0.1:40123`.
+    /// The address as a URL, such as `mqtt://127.0.0.1:40123` or `wss://127.0.0.1:40123`.
     pub fn url(&self) -> String {
-        format!("mqtt://{}", self.address)
+        self.urls().into_iter().find(|url| !url.starts_with("unix:")).unwrap_or_default()
+    }
+
+    /// The certificate of the authority that TLS clients must trust, in PEM. There is one if a
+    /// TLS listener was given no certificate of its own, or with `mutual_tls`.
+    pub fn ca_pem(&self) -> Option<&str> {
+        self.stage.rig.ca_pem()
+    }
+
+    /// Has that authority, if there is one, issue a certificate for a client with this name.
+    #[cfg(feature = "tls")]
+    pub fn client_certificate(&self, name: &str) -> Option<crate::ClientCertificate> {
+        Some(self.stage.rig.authority.as_ref()?.client_certificate(name))
     }
 
     /// Every bound URL, and last the HTTP API's if there is one.

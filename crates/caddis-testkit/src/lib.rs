@@ -20,6 +20,8 @@
 //!
 //! For tests with no runtime there is [`blocking::TestBroker`].
 
+#[cfg(feature = "tls")]
+mod authority;
 pub mod blocking;
 mod broker;
 mod builder;
@@ -32,6 +34,8 @@ mod stage;
 mod tap;
 mod wait;
 
+#[cfg(feature = "tls")]
+pub use authority::ClientCertificate;
 pub use broker::TestBroker;
 pub use builder::Builder;
 pub use caddis_broker::{Config, Message, RequestError, StartError, config};

@@ -1,12 +1,11 @@
 //! What the test kit attaches to a broker: the recorder, the faults, and a tap on every connection.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use caddis_broker::config::Limits;
-use caddis_broker::internal::{Event, Gate, Harness, Observer, Peer, Request, Stream};
+use caddis_broker::internal::{Event, Files, Gate, Harness, Observer, Peer, Request, Stream};
 use caddis_codec::{PacketType, ReasonCode};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -20,10 +19,12 @@ pub(crate) struct Rig {
     pub(crate) recorder: Recorder,
     pub(crate) faults: Faults,
     pub(crate) limits: Limits,
+    #[cfg(feature = "tls")]
+    pub(crate) authority: Option<crate::authority::Authority>,
     /// Lets one go down, come back or reset run at a time.
     pub(crate) scene_change: tokio::sync::Mutex<()>,
     /// The broker knows a connection by its address, which a newer one may reuse.
-    lines: Mutex<BTreeMap<(SocketAddr, u64), Arc<Line>>>,
+    lines: Mutex<BTreeMap<(Peer, u64), Arc<Line>>>,
     line_closed: Notify,
     last_line: AtomicU64,
     /// The lines up to this number are cut in one step, so that none hears the will of another.
@@ -36,12 +37,22 @@ impl Rig {
             recorder: Recorder::new(recording_limit),
             faults: Faults::default(),
             limits,
+            #[cfg(feature = "tls")]
+            authority: None,
             scene_change: tokio::sync::Mutex::new(()),
             lines: Mutex::default(),
             line_closed: Notify::new(),
             last_line: AtomicU64::new(0),
             last_doomed: AtomicU64::new(0),
         }
+    }
+
+    pub(crate) fn ca_pem(&self) -> Option<&str> {
+        #[cfg(feature = "tls")]
+        if let Some(authority) = &self.authority {
+            return Some(&authority.pem);
+        }
+        None
     }
 
     pub(crate) fn inject(self: &Arc<Self>, fault: Fault) -> Result<FaultHandle, FaultError> {
@@ -93,10 +104,9 @@ impl Rig {
     }
 
     fn line_of(&self, peer: Peer) -> Option<Arc<Line>> {
-        let Peer::Network(address) = peer else { return None };
         self.lines
             .lock()
-            .range((address, 0)..=(address, u64::MAX))
+            .range((peer, 0)..=(peer, u64::MAX))
             .next_back()
             .map(|(_, line)| line.clone())
     }
@@ -139,10 +149,18 @@ impl Gate for Rig {
 }
 
 impl Harness for Rig {
-    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: SocketAddr) -> Box<dyn Stream> {
+    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: Peer) -> Box<dyn Stream> {
         let line = Arc::new(Line::new(self.last_line.fetch_add(1, Ordering::Relaxed) + 1, peer));
         self.lines.lock().insert((peer, line.number), line.clone());
         Box::new(Tap::new(stream, line, self))
+    }
+
+    fn files(&self) -> Files {
+        #[cfg(feature = "tls")]
+        if let Some(authority) = &self.authority {
+            return authority.files.clone();
+        }
+        Files::new()
     }
 
     #[cfg(feature = "http")]

@@ -5,6 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use caddis_broker::Config;
+use caddis_broker::config::Listener;
 use caddis_broker::internal::HEALTH_PROBE;
 use caddis_codec::{Connect, Packet, PacketType, Properties, Property, Version, wire};
 
@@ -18,9 +19,7 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load_without_secrets(Config::default())?;
     let (url, outcome) = match (&config.admin.listen, config.listeners.first()) {
         (Some(address), _) => (format!("http://{address}/healthz"), ask_admin(address)),
-        (None, Some(listener)) => {
-            (listener.to_string(), ask_listener(listener.host(), listener.port()))
-        }
+        (None, Some(listener)) => (listener.to_string(), ask_listener(listener)),
         (None, None) => return Err(Failure::Usage("there is no listener to ask".to_owned())),
     };
     outcome.map_err(|error| match error.kind() {
@@ -48,15 +47,24 @@ fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-/// Any CONNACK will do, and the method that this names makes it a refusal.
-fn ask_listener(host: &str, port: u16) -> io::Result<()> {
+/// Any CONNACK will do, and the method that this names makes it a refusal. A listener answers
+/// this one packet in the clear, whether it has TLS, WebSocket or proxies.
+fn ask_listener(listener: &Listener) -> io::Result<()> {
     let mut probe = Connect::new(Version::V5, HEALTH_PROBE);
     probe.properties = Properties::encode([Property::AuthenticationMethod(HEALTH_PROBE)])
         .map_err(io::Error::other)?;
     let mut request = Vec::new();
     wire::put_packet(&Packet::Connect(Box::new(probe)), Version::V5, &mut request)
         .map_err(io::Error::other)?;
-    let answer = exchange(host, port, &request)?;
+    let answer = match listener.path() {
+        #[cfg(unix)]
+        Some(path) => {
+            let stream = std::os::unix::net::UnixStream::connect(path)?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
+            exchange(stream, &request)?
+        }
+        _ => exchange(connect(listener.host(), listener.port())?, &request)?,
+    };
     let is_connack = answer.first().is_some_and(|first| *first == (PacketType::ConnAck as u8) << 4);
     if is_connack { Ok(()) } else { Err(io::Error::other("it does not answer in MQTT")) }
 }
@@ -68,8 +76,7 @@ fn ask_admin(address: &str) -> io::Result<()> {
     let (host, port) =
         parts.ok_or_else(|| io::Error::other("the address must be a host and port"))?;
     let answer = exchange(
-        host,
-        port,
+        connect(host, port)?,
         b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
     )?;
     let answer = String::from_utf8_lossy(&answer);
@@ -80,8 +87,7 @@ fn ask_admin(address: &str) -> io::Result<()> {
     Err(io::Error::other(format!("it says {}", wire::Quoted(body))))
 }
 
-fn exchange(host: &str, port: u16, request: &[u8]) -> io::Result<Vec<u8>> {
-    let mut stream = connect(host, port)?;
+fn exchange(mut stream: impl Read + Write, request: &[u8]) -> io::Result<Vec<u8>> {
     stream.write_all(request)?;
     let mut answer = Vec::new();
     stream.take(MAX_ANSWER).read_to_end(&mut answer)?;

@@ -37,7 +37,7 @@ struct Cli {
 enum Command {
     /// Run a throwaway broker for tests, with an HTTP API for waits, faults and the clock
     ///
-    /// By default it takes free loopback ports, lets anyone in and stores nothing. Given a command, it runs that with MQTT_URL, MQTT_HOST, MQTT_PORT and CADDIS_ADMIN_URL set, and exits with its status.
+    /// By default it takes free loopback ports, lets anyone in and stores nothing. Given a command, it runs that with MQTT_URL, MQTT_HOST, MQTT_PORT and CADDIS_ADMIN_URL set, and exits with its status. A TLS listener with no certificate gets one from a generated authority, which is in MQTT_CA_FILE.
     Test(test::Arguments),
     /// Validate the settings, and print them as they would take effect
     Check(Settings),

@@ -1,13 +1,14 @@
 //! From settings to a running broker.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use super::accept::Acceptor;
 use super::control::Parts;
+use super::listeners::{self, Binding, Endpoint, Entrance, bind};
 use super::{Broker, Control, Harness, StartError, tasks};
 use crate::auth::{Access, AuthMethod, Gate, Secret};
 use crate::config::{Config, ConfigError, Listener, split_address, text};
@@ -15,7 +16,6 @@ use crate::connection::{Clock, Roster, Seat, Shared};
 use crate::events::{Logger, Observer};
 use crate::protocol::Services;
 use crate::router::Router;
-use crate::transport::{self, Port};
 
 /// A broker that has not started yet.
 #[must_use]
@@ -25,17 +25,10 @@ pub struct Builder {
     harness: Option<Arc<dyn Harness>>,
 }
 
-/// A host and port, with the addresses that the host stands for.
-struct Endpoint {
-    scheme: &'static str,
-    addresses: Vec<IpAddr>,
-    port: u16,
-}
-
 /// Settings that have passed every check.
 struct Plan {
     access: Access,
-    listeners: Vec<Endpoint>,
+    entrances: Vec<Arc<Entrance>>,
     admin: Option<Endpoint>,
     #[cfg_attr(not(feature = "admin"), expect(dead_code))]
     admin_token: Option<Secret>,
@@ -66,9 +59,12 @@ impl Builder {
     /// Starts the broker on the current Tokio runtime, and returns once every listener is bound.
     pub async fn start(self) -> Result<Broker, StartError> {
         let plan = self.plan().await?;
-        let (mqtt_ports, admin_ports) = (bind(&plan.listeners)?, bind(plan.admin.as_slice())?);
-        let addresses = |ports: &[Arc<Port>]| ports.iter().map(|port| port.address()).collect();
-        let (addresses, admin_addresses) = (addresses(&mqtt_ports), addresses(&admin_ports));
+        let endpoints: Vec<_> = plan.entrances.iter().map(|entrance| &entrance.endpoint).collect();
+        let (mqtt, admin) = (bind(&endpoints)?, bind(plan.admin.as_ref().as_slice())?);
+        let ports = |all: &[Binding]| all.iter().map(|bound| bound.port.clone()).collect();
+        let addresses =
+            |all: &[Binding]| all.iter().filter_map(|bound| bound.port.address().tcp()).collect();
+        let urls = mqtt.iter().chain(&admin).map(|bound| bound.url.clone()).collect();
 
         let logger = Arc::new(Logger::default());
         let observer: Arc<dyn Observer> = match &self.harness {
@@ -91,29 +87,34 @@ impl Builder {
             disk,
             shared: shared.clone(),
             runtime: Handle::current(),
-            mqtt_ports,
-            admin_ports,
+            mqtt_ports: ports(&mqtt),
+            admin_ports: ports(&admin),
+            #[cfg(feature = "tls")]
+            certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
             running_timers: Default::default(),
             clock_moved: Default::default(),
             stopped,
         }));
 
-        for port in &control.0.mqtt_ports {
-            tokio::spawn(tasks::accept_clients(
-                port.clone(),
-                Seat::take(&shared),
-                self.harness.clone(),
-            ));
+        for Binding { endpoint, port, .. } in &mqtt {
+            let (port, entrance) = (port.clone(), plan.entrances[*endpoint].clone());
+            Acceptor { port, entrance, shared: shared.clone(), harness: self.harness.clone() }
+                .spawn();
         }
         #[cfg(feature = "admin")]
         for port in &control.0.admin_ports {
             let extra = self.harness.clone().map(|harness| harness.routes(control.clone()));
             let settings = &shared.services.router.cx.config.admin;
             let api = crate::admin::Api::new(control.clone(), settings, plan.admin_token, extra);
-            tokio::spawn(tasks::accept_requests(port.clone(), Seat::take(&shared), api));
+            tokio::spawn(super::accept::accept_requests(port.clone(), Seat::take(&shared), api));
         }
         tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), logger, ending));
-        Ok(Broker { control, addresses, admin_addresses })
+        Ok(Broker {
+            control,
+            addresses: addresses(&mqtt),
+            admin_addresses: addresses(&admin),
+            urls,
+        })
     }
 
     async fn plan(&self) -> Result<Plan, StartError> {
@@ -126,21 +127,17 @@ impl Builder {
         }
         let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
         let access = Access::new(config, self.auth_methods.clone(), gate);
-        let mut listeners = Vec::new();
-        for (index, listener) in config.listeners.iter().enumerate() {
-            if listener.port() != 0 && config.listeners[..index].contains(listener) {
-                return Err(ConfigError::new(format!("{listener} is listed twice")).into());
+        let files = self.harness.as_ref().map(|harness| harness.files()).unwrap_or_default();
+        let entrances = listeners::plan(config, &files).await?;
+        for entrance in &entrances {
+            if !entrance.is_local && !access.is_decided() {
+                return Err(undecided(&config.listeners[entrance.index]).into());
             }
-            let endpoint = Endpoint::resolve("mqtt", listener.host(), listener.port()).await?;
-            if !endpoint.is_loopback() && !access.is_decided() {
-                return Err(undecided(listener).into());
-            }
-            listeners.push(endpoint);
         }
         let admin_token = config.admin.token_file.as_deref().map(text::read_secret).transpose()?;
         let admin_token = admin_token.map(|token| Secret::new(token.trim()));
         let admin = self.plan_admin(admin_token.is_some()).await?;
-        Ok(Plan { access, listeners, admin, admin_token })
+        Ok(Plan { access, entrances, admin, admin_token })
     }
 
     async fn plan_admin(&self, has_token: bool) -> Result<Option<Endpoint>, StartError> {
@@ -157,37 +154,6 @@ impl Builder {
         }
         Ok(Some(endpoint))
     }
-}
-
-impl Endpoint {
-    async fn resolve(scheme: &'static str, host: &str, port: u16) -> Result<Self, StartError> {
-        match transport::resolve(host).await {
-            Ok(addresses) => Ok(Self { scheme, addresses, port }),
-            Err(error) => {
-                Err(StartError::Listen { url: format!("{scheme}://{host}:{port}"), error })
-            }
-        }
-    }
-
-    fn is_loopback(&self) -> bool {
-        self.addresses.iter().all(|address| address.to_canonical().is_loopback())
-    }
-}
-
-fn bind(endpoints: &[Endpoint]) -> Result<Vec<Arc<Port>>, StartError> {
-    let mut ports = Vec::new();
-    for Endpoint { scheme, addresses, port } in endpoints {
-        let is_v4_twin =
-            |other: &Endpoint| other.port == *port && other.addresses.iter().any(IpAddr::is_ipv4);
-        let bound =
-            transport::bind_all(addresses, *port, *port != 0 && endpoints.iter().any(is_v4_twin))
-                .map_err(|(address, error)| StartError::Listen {
-                url: format!("{scheme}://{address}"),
-                error,
-            })?;
-        ports.extend(bound.into_iter().map(Arc::new));
-    }
-    Ok(ports)
 }
 
 fn undecided(listener: &Listener) -> ConfigError {

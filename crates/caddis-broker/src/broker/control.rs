@@ -2,34 +2,29 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::Gate;
 use crate::connection::Shared;
-use crate::events::{DropCause, Observer};
+use crate::events::{DropCause, Observer, Peer};
 use crate::message::Time;
 use crate::session::Journal;
-use crate::transport::Port;
-
-/// The bytes of one connection.
-#[doc(hidden)]
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+use crate::transport::{Files, Port, Stream};
 
 /// The test kit's hold on a broker. One without a harness runs none of this.
 #[doc(hidden)]
 pub trait Harness: Observer + Gate {
     /// Gets between the broker and a new client.
-    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: SocketAddr) -> Box<dyn Stream>;
+    fn interpose(self: Arc<Self>, stream: Box<dyn Stream>, peer: Peer) -> Box<dyn Stream>;
+
+    /// The certificates and keys that it has made up for the listeners.
+    fn files(&self) -> Files;
 
     /// More routes for the admin API.
     #[cfg(feature = "admin")]
@@ -48,6 +43,9 @@ pub(super) struct Parts {
     pub(super) runtime: Handle,
     pub(super) mqtt_ports: Vec<Arc<Port>>,
     pub(super) admin_ports: Vec<Arc<Port>>,
+    #[cfg(feature = "tls")]
+    #[expect(dead_code)]
+    pub(super) certificates: super::certificates::Certificates,
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(super) running_timers: Mutex<()>,
     pub(super) clock_moved: Notify,

@@ -1,10 +1,14 @@
 //! The public handle, and the tasks behind it.
 
+mod accept;
 mod builder;
+#[cfg(feature = "tls")]
+mod certificates;
 mod control;
 mod error;
 #[cfg(feature = "storage")]
 pub(crate) mod keeper;
+mod listeners;
 mod publish;
 mod subscription;
 mod tasks;
@@ -15,7 +19,7 @@ use std::net::SocketAddr;
 use crate::config::Config;
 use crate::message::Message;
 pub use builder::Builder;
-pub use control::{Control, Harness, Stream};
+pub use control::{Control, Harness};
 pub use error::{RequestError, StartError};
 pub use subscription::Subscription;
 
@@ -25,6 +29,7 @@ pub struct Broker {
     control: Control,
     addresses: Vec<SocketAddr>,
     admin_addresses: Vec<SocketAddr>,
+    urls: Vec<String>,
 }
 
 impl Broker {
@@ -39,6 +44,7 @@ impl Broker {
     }
 
     /// The bound TCP addresses, in the order of the listeners, with the ports that port 0 picked.
+    /// Unix sockets are not among them.
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }
@@ -46,8 +52,7 @@ impl Broker {
     /// The bound URLs, such as `mqtt://127.0.0.1:1883`, in the order of the listeners, and then
     /// those of the admin API as `http://`.
     pub fn urls(&self) -> Vec<String> {
-        let mqtt = self.addresses.iter().map(|address| format!("mqtt://{address}"));
-        mqtt.chain(self.admin_addresses.iter().map(|address| format!("http://{address}"))).collect()
+        self.urls.clone()
     }
 
     /// Where the admin API is served, if `admin.listen` is set.

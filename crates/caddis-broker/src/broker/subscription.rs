@@ -53,7 +53,7 @@ impl Subscription {
         this.send(&Packet::Subscribe(subscribe))?;
 
         let arrival = Arrival { peer: Peer::InProcess, listener: None, certificate: None };
-        runtime.spawn(connection::serve(brokers_end, arrival, shared));
+        runtime.spawn(connection::serve(brokers_end, arrival, shared.clock.read(), shared));
         loop {
             match this.next_packet().await? {
                 Packet::SubAck(ack) => {

@@ -104,6 +104,20 @@ impl Listener {
         self.url.scheme
     }
 
+    /// The same listener inside TLS, WebSocket or both, as well as what it has.
+    #[doc(hidden)]
+    pub fn wrapped(mut self, tls: bool, websocket: bool) -> Self {
+        let scheme = self.scheme();
+        self.url.scheme = match (tls || scheme.has_tls(), websocket || scheme.has_websocket()) {
+            _ if scheme == Scheme::Unix => scheme,
+            (false, false) => Scheme::Mqtt,
+            (true, false) => Scheme::Mqtts,
+            (false, true) => Scheme::Ws,
+            (true, true) => Scheme::Wss,
+        };
+        self
+    }
+
     /// The host, without the brackets of an IPv6 address. Empty for a Unix socket.
     pub fn host(&self) -> &str {
         if self.path().is_some() { "" } else { &self.url.place }
@@ -133,6 +147,8 @@ impl Entry for Listener {
             "needs client_ca for crl or cert_as_user"
         } else if !self.origins.is_empty() && !self.scheme().has_websocket() {
             "has origins, which are for ws:// and wss://"
+        } else if !self.origins.iter().all(|origin| is_origin(origin)) {
+            "has an origin that is not like \"https://app.example\", with no path, or \"*\""
         } else if !self.proxies.is_empty() && self.path().is_some() {
             "has proxies, which are for TCP"
         } else {
@@ -140,6 +156,13 @@ impl Entry for Listener {
         };
         Err(format!("the listener {self} {problem}"))
     }
+}
+
+/// As a browser would send it. Any other text could never match.
+fn is_origin(text: &str) -> bool {
+    let address = text.split_once("://").map(|(_, rest)| rest.strip_suffix('/').unwrap_or(rest));
+    matches!(text, "*" | "null" | "file://")
+        || address.is_some_and(|address| !address.contains('*') && split_address(address).is_ok())
 }
 
 impl FromStr for Listener {

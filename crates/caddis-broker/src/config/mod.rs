@@ -7,6 +7,8 @@ mod file;
 mod hash;
 mod kind;
 mod listener;
+#[cfg(feature = "tls")]
+pub(crate) mod pem;
 mod table;
 mod tables;
 #[cfg(test)]

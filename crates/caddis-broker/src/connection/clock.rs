@@ -8,6 +8,9 @@ use crate::message::Time;
 /// 100,000 years, which leaves a [`Time`] room for any interval on top.
 const MAX_SKIPPED_MICROS: u64 = 100_000 * 365 * 86_400 * 1_000_000;
 
+/// The time, and how much of it was skipped.
+pub(crate) type Reading = (Time, Duration);
+
 /// The broker's monotonic clock. It follows Tokio's, plus whatever a test has skipped.
 pub(crate) struct Clock {
     start: Instant,
@@ -23,8 +26,7 @@ impl Clock {
         self.read().0
     }
 
-    /// The time, and how much of it was skipped.
-    pub(crate) fn read(&self) -> (Time, Duration) {
+    pub(crate) fn read(&self) -> Reading {
         let skipped = self.skipped();
         (Time::START + self.start.elapsed() + skipped, skipped)
     }

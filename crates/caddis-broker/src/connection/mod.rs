@@ -12,7 +12,7 @@ mod writer;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,7 +22,7 @@ use crate::events::{Arrival, CloseCause};
 use crate::message::Time;
 use crate::protocol::{Client, Services};
 use crate::session::Journal;
-pub(crate) use clock::Clock;
+pub(crate) use clock::{Clock, Reading};
 use reader::Reader;
 pub(crate) use roster::{Roster, Seat};
 use writer::Writer;
@@ -68,38 +68,58 @@ struct Connection<S> {
     seat: Seat,
 }
 
-/// Serves one client until it has gone, or the broker stops.
+/// A connection needs its task's waker. What it is made from shares its room in that task.
+#[expect(clippy::large_enum_variant)]
+enum Life<S> {
+    Unstarted(Option<(S, Arrival, Reading, Seat)>),
+    Running(Connection<S>),
+}
+
+/// Serves one client until it has gone, or the broker stops. Its connect timeout runs from `began`.
 pub(crate) fn serve<S>(
     stream: S,
     arrival: Arrival,
+    began: Reading,
     shared: &Arc<Shared>,
 ) -> impl Future<Output = ()> + use<S>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
     // The seat is taken before the task first runs, so that a shutdown waits for it too.
-    let seat = Seat::take(shared);
+    let mut life = Life::Unstarted(Some((stream, arrival, began, Seat::take(shared))));
     async move {
-        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        seat.wake_at_shutdown(&waker);
-        let shared = seat.shared();
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-        let (now, skipped) = shared.clock.read();
-        let mut connection = Connection {
+        poll_fn(|cx| {
+            if let Life::Unstarted(parts) = &mut life
+                && let Some((stream, arrival, began, seat)) = parts.take()
+            {
+                life = Life::Running(Connection::new(stream, arrival, began, seat, cx.waker()));
+            }
+            match &mut life {
+                Life::Running(connection) => connection.poll(cx, timer.as_mut()),
+                Life::Unstarted(_) => Poll::Ready(()),
+            }
+        })
+        .await;
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+    fn new(stream: S, arrival: Arrival, began: Reading, seat: Seat, waker: &Waker) -> Self {
+        seat.wake_at_shutdown(waker);
+        let (opened_at, skipped) = began;
+        Self {
             stream,
-            client: Client::new(shared.services.clone(), arrival, waker, now),
+            client: Client::new(seat.shared().services.clone(), arrival, waker.clone(), opened_at),
             reader: Reader::default(),
             writer: Writer::default(),
             stage: Stage::Open,
             alarm: None,
             skipped,
             seat,
-        };
-        poll_fn(|cx| connection.poll(cx, timer.as_mut())).await;
+        }
     }
-}
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
         // A method is somebody else's code. It may be slow, or publish, so it runs outside the scope.
         let auth_step = self.client.auth_work().map(|work| work.as_mut().poll(cx));

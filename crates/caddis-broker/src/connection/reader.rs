@@ -89,7 +89,11 @@ impl Reader {
         if matches!(self.stop, Stop::Incomplete(_)) || is_awaited {
             match self.end.replace(End::Closed) {
                 Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
-                Some(End::Failed(error)) => client.close(CloseCause::Network(error), now),
+                Some(End::Failed(error)) => {
+                    let cause =
+                        error.downcast().map_or_else(CloseCause::Network, CloseCause::BadFrame);
+                    client.close(cause, now);
+                }
                 None => self.end = None,
             }
         }
@@ -185,7 +189,11 @@ fn poll_read<'a>(
     cx: &mut Context<'_>,
 ) -> Poll<Result<&'a [u8], End>> {
     let mut unfilled = ReadBuf::new(buffer);
-    ready!(Pin::new(stream).poll_read(cx, &mut unfilled)).map_err(End::Failed)?;
+    ready!(Pin::new(stream).poll_read(cx, &mut unfilled)).map_err(|error| match error.kind() {
+        // TLS says this of a client that leaves without close_notify. MQTT shows a cut by itself.
+        io::ErrorKind::UnexpectedEof => End::Closed,
+        _ => End::Failed(error),
+    })?;
     Poll::Ready(match unfilled.filled().len() {
         0 => Err(End::Closed),
         length => Ok(&buffer[..length]),

@@ -7,6 +7,8 @@ use caddis_codec::wire::Quoted;
 use caddis_codec::{PacketType, QoS, ReasonCode};
 use humantime::format_duration;
 
+use super::{FrameFault, HandshakeFault};
+
 /// Why a connection ended.
 #[derive(Debug, thiserror::Error)]
 #[doc(hidden)]
@@ -21,6 +23,10 @@ pub enum CloseCause {
     HangupMidPacket,
     #[error("the network failed: {0}")]
     Network(io::Error),
+    #[error("{0}")]
+    Handshake(#[from] HandshakeFault),
+    #[error("protocol error: {0}")]
+    BadFrame(FrameFault),
 
     #[error("{}: {}", .0.reason_code().name().to_lowercase(), .0)]
     BadPacket(#[from] caddis_codec::Error),
@@ -86,9 +92,11 @@ impl CloseCause {
             | Self::Silent
             | Self::Hangup
             | Self::HangupMidPacket
+            | Self::Handshake(_)
             | Self::Network(_) => return None,
             Self::BadPacket(error) => error.reason_code(),
             Self::NotConnect(_)
+            | Self::BadFrame(_)
             | Self::Violation(_)
             | Self::ServerPacket(_)
             | Self::WrongAck(..) => ReasonCode::PROTOCOL_ERROR,
@@ -129,6 +137,9 @@ fn show_opening(first_byte: u8) -> String {
         (0x16, _) => "looks like TLS, and the listener is plain MQTT".to_owned(),
         (b'G' | b'H', _) => {
             "looks like HTTP or WebSocket, and the listener is plain MQTT".to_owned()
+        }
+        (b'P' | b'\r', _) => {
+            "looks like a PROXY header, and the listener expects none here (proxies)".to_owned()
         }
         (_, Some(packet_type)) => {
             format!("starts with 0x{first_byte:02X}, as a {packet_type} would")

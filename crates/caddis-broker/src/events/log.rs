@@ -144,6 +144,7 @@ fn log_close(client: Option<&str>, peer: Peer, accepted: bool, cause: &CloseCaus
     match cause {
         // Load balancers and container runtimes probe ports in these ways, all day.
         CloseCause::Silent | CloseCause::HealthProbe => debug!(address, "{what}: {cause}"),
+        CloseCause::Network(_) if client.is_none() => debug!(address, "{what}: {cause}"),
         CloseCause::ClientLeft(_)
         | CloseCause::Hangup
         | CloseCause::Network(_)

@@ -1,6 +1,7 @@
 //! Every arrival, refusal, drop and disconnect, as one typed event with its cause.
 
 mod cause;
+mod handshake;
 mod log;
 
 use std::fmt;
@@ -12,6 +13,9 @@ use caddis_codec::{QoS, Version};
 use crate::message::Message;
 
 pub use cause::{CloseCause, DropCause, Refusal};
+#[cfg(feature = "tls")]
+pub(crate) use handshake::CertificateFault;
+pub(crate) use handshake::{FrameFault, HandshakeFault, Opening};
 pub(crate) use log::Logger;
 
 /// The Authentication Method by which `caddis health` asks for an answer and nothing else.
@@ -19,10 +23,12 @@ pub(crate) use log::Logger;
 pub const HEALTH_PROBE: &str = "caddis-health";
 
 /// Where a connection comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[doc(hidden)]
 pub enum Peer {
     Network(SocketAddr),
+    /// A client of a Unix socket, by its number.
+    Unix(u64),
     /// The program that holds the broker's handle.
     InProcess,
 }
@@ -31,6 +37,7 @@ impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Network(address) => address.fmt(f),
+            Self::Unix(number) => write!(f, "unix#{number}"),
             Self::InProcess => f.write_str("in-process"),
         }
     }

@@ -45,7 +45,7 @@ impl Exchange {
             username,
             address: match line.peer {
                 Peer::Network(address) => Some(address),
-                Peer::InProcess => None,
+                Peer::Unix(_) | Peer::InProcess => None,
             },
             data: Bytes::new(),
             is_reauthentication: false,

@@ -1,12 +1,46 @@
-//! Listening sockets.
+//! Listening sockets, and the layers that turn what they accept into a stream of MQTT.
 
+mod handshake;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
 mod port;
+mod proxy;
+mod socket;
+#[cfg(feature = "tls")]
+mod tls;
+#[cfg(unix)]
+mod unix;
+#[cfg(feature = "websocket")]
+mod websocket;
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::config::ANY_HOST;
-pub(crate) use port::Port;
+pub(crate) use handshake::{Failure, Layers, Opened};
+pub(crate) use port::{Port, Shift};
+pub(crate) use socket::{Accepted, Address};
+#[cfg(feature = "tls")]
+pub(crate) use tls::{Loaded, Tls, Watch};
+
+/// The bytes of one connection.
+#[doc(hidden)]
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+/// Texts that stand in for the TLS files of these names, so that a test needs no disk.
+#[doc(hidden)]
+pub type Files = BTreeMap<PathBuf, String>;
+
+/// An IPv4 client of an IPv6 socket is known by its IPv4 address.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
 
 /// The addresses that a host stands for. All but the first are used only if the machine has them.
 pub(crate) async fn resolve(host: &str) -> io::Result<Vec<IpAddr>> {
@@ -33,10 +67,11 @@ pub(crate) fn bind_all(
     let mut bound: Vec<Port> = Vec::new();
     for &ip in addresses {
         // With port 0, the later addresses try for the port that the first one got.
-        let address =
-            SocketAddr::new(ip, bound.first().map_or(port, |first| first.address().port()));
-        let opened = Port::open(address, only_v6).or_else(|error| match port {
-            0 => Port::open(SocketAddr::new(ip, 0), only_v6),
+        let first = bound.first().and_then(|first| first.address().tcp());
+        let address = SocketAddr::new(ip, first.map_or(port, |first| first.port()));
+        let open = |address| Port::open(Address::Tcp { address, only_v6 });
+        let opened = open(address).or_else(|error| match port {
+            0 => open(SocketAddr::new(ip, 0)),
             _ => Err(error),
         });
         match opened {

@@ -1,5 +1,6 @@
 //! The test kit's abilities under `/api/v1/test`.
 
+mod authority;
 mod faults;
 mod records;
 mod scene;
@@ -23,5 +24,6 @@ pub(crate) fn routes(stage: Stage) -> Routes {
         .routes(routes!(scene::come_back))
         .routes(routes!(scene::read_clock, scene::advance_clock))
         .routes(routes!(scene::reset))
+        .routes(routes!(authority::read_ca))
         .with_state(stage)
 }

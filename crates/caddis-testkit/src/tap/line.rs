@@ -1,9 +1,9 @@
 //! What the rest of the test kit knows of one connection, and can ask of it.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::Waker;
 
+use caddis_broker::internal::Peer;
 use caddis_codec::ReasonCode;
 use parking_lot::Mutex;
 
@@ -16,7 +16,7 @@ pub(crate) struct Ending {
 
 pub(crate) struct Line {
     pub(crate) number: u64,
-    pub(crate) peer: SocketAddr,
+    pub(crate) peer: Peer,
     state: Mutex<State>,
 }
 
@@ -29,7 +29,7 @@ struct State {
 }
 
 impl Line {
-    pub(crate) fn new(number: u64, peer: SocketAddr) -> Self {
+    pub(crate) fn new(number: u64, peer: Peer) -> Self {
         let state = State {
             client_id: "".into(),
             waker: Waker::noop().clone(),

@@ -1,9 +1,9 @@
 //! `caddis test`: a throwaway broker, and optionally a command to run against it.
 
 mod child;
+mod variables;
 
 use std::ffi::OsString;
-use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use caddis_broker::Config;
@@ -12,7 +12,6 @@ use caddis_testkit::TestBroker;
 use clap::Args;
 
 use crate::failure::Failure;
-use crate::health::reachable;
 use crate::serve::{announce, prepare};
 use crate::settings::{Settings, has_login};
 use crate::signals::StopSignals;
@@ -48,30 +47,11 @@ pub(crate) fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
         };
         let forwarder = child::Forwarder::new()?;
         let broker = starting.await?;
+        let ca_file = broker.ca_pem().map(variables::write_ca).transpose()?;
         announce(&broker.urls())?;
-        let outcome = child::run(program, program_arguments, variables(&broker), forwarder).await;
+        let variables = variables::of(&broker, ca_file.as_deref());
+        let outcome = child::run(program, program_arguments, variables, forwarder).await;
         broker.shutdown().await;
         outcome
     })
-}
-
-fn variables(broker: &TestBroker) -> Vec<(&'static str, String)> {
-    let from_here = |bound: SocketAddr| {
-        SocketAddr::new(
-            reachable(&bound.ip().to_string()).parse().unwrap_or(bound.ip()),
-            bound.port(),
-        )
-    };
-    let mqtt = from_here(broker.address());
-    let mut variables = vec![
-        ("MQTT_URL", format!("mqtt://{mqtt}")),
-        ("MQTT_HOST", mqtt.ip().to_string()),
-        ("MQTT_PORT", mqtt.port().to_string()),
-    ];
-    variables.extend(
-        broker
-            .admin_address()
-            .map(|admin| ("CADDIS_ADMIN_URL", format!("http://{}", from_here(admin)))),
-    );
-    variables
 }

@@ -1,0 +1,157 @@
+//! From a listening socket to a connection's task.
+
+use std::future::poll_fn;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tracing::{error, info};
+
+use super::Harness;
+use super::listeners::Entrance;
+use crate::connection::{self, Reading, Seat, Shared};
+use crate::events::{Arrival, CloseCause, Event, Peer};
+use crate::message::Time;
+use crate::transport::{Accepted, Failure, Opened, Port, Shift};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+const ACCEPT_ERROR_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Clients of a Unix socket have no address, so they are numbered.
+static LAST_UNIX_CLIENT: AtomicU64 = AtomicU64::new(0);
+
+/// Takes the clients of one port.
+pub(super) struct Acceptor {
+    pub(super) port: Arc<Port>,
+    pub(super) entrance: Arc<Entrance>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) harness: Option<Arc<dyn Harness>>,
+}
+
+impl Acceptor {
+    pub(super) fn spawn(self) {
+        let (seat, this) = (Seat::take(&self.shared), Arc::new(self));
+        tokio::spawn(async move {
+            let welcome = |socket, shift| this.accepted(socket, shift);
+            seat.until_shutdown(accept(&this.port, &this.shared, welcome)).await;
+        });
+    }
+
+    /// Every socket starts here, on the accept loop, which must never wait for a client.
+    fn accepted(self: &Arc<Self>, socket: Accepted, shift: Shift) {
+        let began = self.shared.clock.read();
+        let (opened, peer) = match socket {
+            Accepted::Tcp(socket, address) if self.entrance.layers.is_empty() => {
+                (Opened::Plain(socket), Peer::Network(address))
+            }
+            Accepted::Tcp(socket, address) => {
+                let (seat, this) = (Seat::take(&self.shared), self.clone());
+                tokio::spawn(async move {
+                    seat.until_shutdown(this.shake_hands(socket, address, shift, began)).await;
+                });
+                return;
+            }
+            Accepted::Unix(stream) => {
+                let number = LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1;
+                (Opened::Wrapped(stream, None), Peer::Unix(number))
+            }
+        };
+        self.serve(opened, self.located(peer), began);
+    }
+
+    /// Every client passes here once its true address is known, before any TLS.
+    fn located(&self, peer: Peer) -> Arrival {
+        Arrival { peer, listener: Some(self.entrance.index), certificate: None }
+    }
+
+    /// This task ends with the handshakes, so that their state is no part of an idle connection.
+    async fn shake_hands(&self, socket: TcpStream, from: SocketAddr, shift: Shift, began: Reading) {
+        let (services, entrance) = (&self.shared.services, &self.entrance);
+        let mut peer = Peer::Network(from);
+        let steps = async {
+            let (socket, address) = entrance.layers.locate(socket, from).await?;
+            peer = Peer::Network(address);
+            let arrival = self.located(peer);
+            let is_unguarded =
+                || entrance.is_local && services.access.admits_anonymous(entrance.index);
+            Ok((entrance.layers.open(socket, is_unguarded).await?, arrival))
+        };
+        let limit = services.router.cx.config.limits.connect_timeout;
+        let too_late = |_| Err(Failure::from(CloseCause::ConnectTimeout(limit)));
+        match timeout(limit, steps).await.unwrap_or_else(too_late) {
+            Ok((opened, arrival)) => {
+                self.port.if_still_open(shift, || self.serve(opened, arrival, began));
+            }
+            Err(failure) => {
+                let cause = &failure.cause;
+                let closed = Event::Closed { client_id: None, peer, accepted: false, cause };
+                services.router.cx.observer.observe(&closed);
+                failure.see_out().await;
+            }
+        }
+    }
+
+    fn serve(&self, opened: Opened, mut arrival: Arrival, began: Reading) {
+        let mut stream = match opened {
+            Opened::Plain(socket) if self.harness.is_none() => {
+                tokio::spawn(connection::serve(socket, arrival, began, &self.shared));
+                return;
+            }
+            Opened::Plain(socket) => Box::new(socket),
+            Opened::Wrapped(stream, certificate) => {
+                arrival.certificate = certificate;
+                stream
+            }
+        };
+        if let Some(harness) = self.harness.clone() {
+            stream = harness.interpose(stream, arrival.peer);
+        }
+        tokio::spawn(connection::serve(stream, arrival, began, &self.shared));
+    }
+}
+
+#[cfg(feature = "admin")]
+pub(super) async fn accept_requests(port: Arc<Port>, seat: Seat, api: crate::admin::Api) {
+    let welcome = |socket, _| {
+        if let Accepted::Tcp(stream, _) = socket {
+            let (seat, serving) = (Seat::take(seat.shared()), api.serve(stream));
+            tokio::spawn(async move { seat.until_shutdown(serving).await });
+        }
+    };
+    seat.until_shutdown(accept(&port, seat.shared(), welcome)).await;
+}
+
+async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(Accepted, Shift)) {
+    let address = port.address();
+    let mut backoff = FIRST_BACKOFF;
+    let (mut quiet_until, mut is_reported) = (Time::START, false);
+    loop {
+        match poll_fn(|cx| port.poll_accept(cx, &welcome)).await {
+            Ok(()) => {
+                if std::mem::take(&mut is_reported) {
+                    info!("accepting connections on {address} again");
+                }
+                backoff = FIRST_BACKOFF;
+            }
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset
+                ) => {}
+            Err(error) => {
+                let now = shared.clock.now();
+                if now >= quiet_until {
+                    error!("cannot accept connections on {address}, and will keep trying: {error}");
+                    (quiet_until, is_reported) = (now + ACCEPT_ERROR_INTERVAL, true);
+                }
+                sleep(backoff).await;
+                backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            }
+        }
+    }
+}
