@@ -9,7 +9,7 @@ const OPENAPI: &str = "/api/v1/openapi.json";
 const ADMIN: &str = "admin.listen = '127.0.0.1:0'";
 
 const ROUTES: [&str; 3] = ["GET /healthz", "GET /api/v1/openapi.json", "POST /api/v1/publish"];
-const TEST_ROUTES: [&str; 13] = [
+const TEST_ROUTES: [&str; 14] = [
     "GET /api/v1/test/messages",
     "DELETE /api/v1/test/messages",
     "GET /api/v1/test/packets",
@@ -20,6 +20,7 @@ const TEST_ROUTES: [&str; 13] = [
     "DELETE /api/v1/test/faults/{id}",
     "POST /api/v1/test/faults/down",
     "POST /api/v1/test/faults/up",
+    "GET /api/v1/test/ca",
     "GET /api/v1/test/clock",
     "POST /api/v1/test/clock",
     "POST /api/v1/test/reset",

@@ -27,4 +27,5 @@ mod support;
 mod test_api;
 mod test_command;
 mod testing_manual;
+mod transports;
 mod versions;

@@ -2,3 +2,4 @@
 
 mod mosquitto;
 mod paho;
+mod transports;

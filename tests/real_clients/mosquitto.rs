@@ -19,18 +19,23 @@ fn mosquitto(program: &str, broker: &Broker, version: Version, arguments: &str) 
     command
 }
 
-fn publisher(broker: &Broker, version: Version, arguments: &str) -> Command {
+pub(super) fn publisher(broker: &Broker, version: Version, arguments: &str) -> Command {
     mosquitto("mosquitto_pub", broker, version, arguments)
 }
 
-fn subscriber(broker: &Broker, version: Version, arguments: &str) -> Command {
+pub(super) fn subscriber(broker: &Broker, version: Version, arguments: &str) -> Command {
     mosquitto("mosquitto_sub", broker, version, arguments)
 }
 
 /// Starts `mosquitto_sub`, and knows that it has subscribed when it prints a retained message.
 fn start_subscriber(broker: &Broker, version: Version, arguments: &str) -> Process {
     broker.client(V5, "").publish(message("ready", "ready").retained());
-    let process = Process::spawn(subscriber(broker, version, arguments).args(["-t", "ready"]));
+    start_subscriber_with(subscriber(broker, version, arguments))
+}
+
+/// The same, once that message is there.
+pub(super) fn start_subscriber_with(mut command: Command) -> Process {
+    let process = Process::spawn(command.args(["-t", "ready"]));
     process.stdout.wait_for(&["ready"]);
     process
 }

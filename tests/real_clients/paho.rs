@@ -3,16 +3,23 @@
 use std::process::Command;
 
 use crate::support::*;
+use crate::transports::site::Site;
 
 #[track_caller]
 fn converse(conversation: &str) {
-    let broker = Broker::start();
-    let port = broker.address().port().to_string();
+    converse_over("mqtt", conversation);
+}
+
+#[track_caller]
+fn converse_over(scheme: &str, conversation: &str) {
     let script = include_bytes!("paho_conversations.py");
+    let site = Site::new(scheme, &[]);
+    let broker = site.start();
+    let mut command = Command::new("python3");
+    command.args(["-", &broker.address().port().to_string(), conversation]);
+    command.env("MQTT_SCHEME", scheme).env("MQTT_CA_FILE", site.path("ca.pem"));
 
-    let outcome = Command::new("python3").args(["-", &port, conversation]).run_with_input(script);
-
-    assert_eq!(outcome.success(), format!("{conversation} passed\n"));
+    assert_eq!(command.run_with_input(script).success(), format!("{conversation} passed\n"));
 }
 
 #[test]
@@ -47,4 +54,14 @@ fn pytest_example_proves_a_reconnect() {
 #[ignore = "needs python3 with paho-mqtt 2"]
 fn request_is_answered_with_its_properties() {
     converse("request");
+}
+
+#[test]
+#[ignore = "needs python3 with paho-mqtt 2"]
+fn conversations_are_the_same_over_websocket() {
+    for scheme in ["ws", "wss"] {
+        for conversation in ["matrix", "retained", "request"] {
+            converse_over(scheme, conversation);
+        }
+    }
 }

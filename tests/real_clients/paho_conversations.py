@@ -1,5 +1,9 @@
-"""Conversations between Paho clients. Usage: paho_conversations.py PORT CONVERSATION."""
+"""Conversations between Paho clients. Usage: paho_conversations.py PORT CONVERSATION.
 
+MQTT_SCHEME may be ws or wss, and for wss MQTT_CA_FILE names the authority to trust.
+"""
+
+import os
 import sys
 from collections.abc import Callable
 from itertools import product
@@ -13,6 +17,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 PATIENCE = 20.0
+SCHEME = os.environ.get("MQTT_SCHEME", "mqtt")
 V3_1 = MQTTProtocolVersion.MQTTv31
 V5 = MQTTProtocolVersion.MQTTv5
 VERSIONS = (V3_1, MQTTProtocolVersion.MQTTv311, V5)
@@ -49,7 +54,10 @@ class Peer:
             clean_session=None if version == V5 else not persistent,
             # Otherwise a refused 3.1.1 client would quietly try 3.1.
             reconnect_on_failure=False,
+            transport="tcp" if SCHEME == "mqtt" else "websockets",
         )
+        if SCHEME == "wss":
+            client.tls_set(os.environ["MQTT_CA_FILE"])
         client.on_connect = lambda _c, _u, flags, reason, _p: connacks.put((flags, reason))
         client.on_subscribe = lambda _c, _u, _id, reasons, _p: self.grants.put(reasons)
         client.on_message = lambda _c, _u, message: self.messages.put(message)

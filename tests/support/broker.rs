@@ -60,7 +60,9 @@ impl ConfigFile {
 /// A running broker. Dropping it kills it, and fails the test if any of its tasks panicked.
 pub(crate) struct Broker {
     pub(crate) process: Process,
-    /// Each listener, as the ready line gives them.
+    /// As the ready line gives them.
+    pub(crate) urls: Vec<String>,
+    /// Of each TCP listener.
     pub(crate) addresses: Vec<SocketAddr>,
 }
 
@@ -83,8 +85,10 @@ impl Broker {
     pub(crate) fn spawn(command: &mut Command) -> Self {
         let process = Process::spawn(command);
         let ready = process.stdout.wait_for(&["caddis ready"]);
-        let addresses = ready.split(' ').filter_map(|url| url.strip_prefix("mqtt://"));
-        Self { addresses: addresses.map(|address| address.parse().unwrap()).collect(), process }
+        let urls: Vec<_> = ready.split(' ').skip(2).map(str::to_owned).collect();
+        let listeners = urls.iter().filter(|url| !url.starts_with("http:"));
+        let addresses = listeners.filter_map(|url| url.split_once("://")?.1.parse().ok()).collect();
+        Self { process, urls, addresses }
     }
 
     /// `caddis test`, with its defaults.

@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
+use std::mem::MaybeUninit;
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::mpsc::{self, Sender};
 use std::thread;
 
 use bytes::BytesMut;
 use caddis_codec::{Codec, ConnAck, Properties, Subscribe, SubscriptionOptions, Unsubscribe};
+use socket2::Socket;
 use tokio_util::codec::Decoder;
 
 use super::*;
@@ -15,13 +17,19 @@ use super::*;
 /// How many messages `publish_all` leaves unacknowledged: less than the default Receive Maximum.
 const BATCH: usize = 500;
 
+pub(crate) trait Duplex: Read + Write + Send {}
+
+impl<S: Read + Write + Send> Duplex for S {}
+
 /// Dropping it closes the socket without a DISCONNECT.
 pub(crate) struct Client {
     pub(crate) version: Version,
     /// Its own end of the connection, as the broker's log names it.
     pub(crate) address: SocketAddr,
     pub(crate) connack: ConnAck,
-    stream: TcpStream,
+    socket: Socket,
+    /// The socket, inside any TLS and WebSocket.
+    stream: Box<dyn Duplex>,
     background: Option<Sender<Vec<u8>>>,
     read_buffer: Vec<u8>,
     undecoded: BytesMut,
@@ -36,12 +44,17 @@ impl Client {
     pub(crate) fn open(broker: SocketAddr, version: Version) -> Self {
         let stream = TcpStream::connect_timeout(&broker, PATIENCE).unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self::over(stream.try_clone().unwrap().into(), Box::new(stream), version)
+    }
+
+    pub(crate) fn over(socket: Socket, stream: Box<dyn Duplex>, version: Version) -> Self {
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_write_timeout(Some(PATIENCE)).unwrap();
         Self {
             version,
-            address: stream.local_addr().unwrap(),
+            address: socket.local_addr().unwrap().as_socket().unwrap_or(([0; 4], 0).into()),
             connack: ConnAck::default(),
+            socket,
             stream,
             background: None,
             read_buffer: vec![0; 64 * KIB],
@@ -54,7 +67,7 @@ impl Client {
     /// From now on a thread does the writing, so the client can read while the broker does not.
     pub(crate) fn write_in_background(&mut self) {
         let (sender, writes) = mpsc::channel::<Vec<u8>>();
-        let mut stream = self.stream.try_clone().unwrap();
+        let mut stream = self.socket.try_clone().unwrap();
         thread::spawn(move || writes.iter().try_for_each(|bytes| stream.write_all(&bytes)));
         self.background = Some(sender);
     }
@@ -322,9 +335,9 @@ impl Client {
     /// Nothing has come so far. For where the answer to a PINGREQ would have to wait as well.
     #[track_caller]
     pub(crate) fn expect_silence_so_far(&mut self) {
-        self.stream.set_nonblocking(true).unwrap();
-        let waiting = self.stream.peek(&mut [0]);
-        self.stream.set_nonblocking(false).unwrap();
+        self.socket.set_nonblocking(true).unwrap();
+        let waiting = self.socket.peek(&mut [MaybeUninit::uninit()]);
+        self.socket.set_nonblocking(false).unwrap();
         if waiting.is_ok() || !self.undecoded.is_empty() || !self.early.is_empty() {
             unexpected("silence", &self.next());
         }
@@ -359,7 +372,7 @@ impl Client {
     /// Leaves without a DISCONNECT, and returns once the broker has noticed.
     #[track_caller]
     pub(crate) fn hang_up(mut self) {
-        let _ = self.stream.shutdown(Shutdown::Write);
+        let _ = self.socket.shutdown(Shutdown::Write);
         while self.read_more() {}
     }
 
@@ -370,7 +383,10 @@ impl Client {
 }
 
 fn is_closed(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe)
+    matches!(
+        error.kind(),
+        ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof
+    )
 }
 
 #[track_caller]
