@@ -99,6 +99,6 @@ fn check_accepts_a_login_off_loopback_and_prints_no_secret() {
 
     let printed = command.arg("--config").arg(file.path()).run().success();
 
-    assert_mentions(&printed, &["user \"ada\"", token.to_str().unwrap()]);
+    assert_mentions(&printed, &["name = \"ada\"", token.to_str().unwrap()]);
     assert!(!printed.contains("sésame"), "{printed}");
 }

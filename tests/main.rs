@@ -6,6 +6,7 @@
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod admin;
 mod bad_input;
 mod decode;

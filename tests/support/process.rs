@@ -152,12 +152,21 @@ impl Lines {
     /// The first line that has all of `parts`, whether it is there already or yet to come.
     #[track_caller]
     pub(crate) fn wait_for(&self, parts: &[&str]) -> String {
-        let found = self.wait(|collected| {
-            let mut lines = collected.text.lines();
-            lines.find(|line| parts.iter().all(|part| line.contains(part))).map(str::to_owned)
-        });
+        let found = self.find_nth(0, |line| parts.iter().all(|part| line.contains(part)));
         let Some(line) = found else { panic!("no line came with {parts:?}") };
         line
+    }
+
+    /// Counting from 0.
+    #[track_caller]
+    pub(crate) fn wait_for_nth(&self, index: usize, is_wanted: impl Fn(&str) -> bool) -> String {
+        self.find_nth(index, is_wanted).expect("the line did not come")
+    }
+
+    fn find_nth(&self, index: usize, is_wanted: impl Fn(&str) -> bool) -> Option<String> {
+        self.wait(|collected| {
+            collected.text.lines().filter(|line| is_wanted(line)).nth(index).map(str::to_owned)
+        })
     }
 
     #[track_caller]

@@ -52,10 +52,15 @@ pub use message::Message;
 pub mod internal {
     #[cfg(feature = "admin")]
     pub use crate::admin::{ApiError, ErrorBody, JsonBody, MessageBody, Query, Routes};
-    pub use crate::auth::Gate;
+    #[cfg(fuzzing)]
+    pub use crate::auth::invariants::check_auth_input;
+    pub use crate::auth::{
+        DeviceKeys, Gate, device_token, edited_password_file, hash_password, parse_device_key,
+        split_device,
+    };
     pub use crate::broker::{Control, Harness};
     pub use crate::events::{
-        CloseCause, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
+        CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };
     #[cfg(fuzzing)]
     pub use crate::transport::invariants::check_transport_input;

@@ -5,10 +5,12 @@ mod failure;
 mod health;
 mod logging;
 mod manual;
+mod passwd;
 mod serve;
 mod settings;
 mod signals;
 mod test;
+mod token;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -45,6 +47,12 @@ enum Command {
     Decode(decode::Arguments),
     /// Exit with status 0 if the broker that these settings describe answers
     Health(Settings),
+    /// Add a user to a password file, or change or remove one
+    ///
+    /// It asks for the password, or reads one line from standard input if that is no terminal.
+    Passwd(passwd::Arguments),
+    /// Make a signed device token, for a device to use as its password
+    Token(token::Arguments),
     /// Print a script that completes this command in a shell
     Completions {
         /// The shell
@@ -76,6 +84,8 @@ fn run(cli: Cli) -> Result<ExitCode, Failure> {
         Some(Command::Check(settings)) => serve::check(&settings)?,
         Some(Command::Decode(arguments)) => decode::run(&arguments)?,
         Some(Command::Health(settings)) => health::run(&settings)?,
+        Some(Command::Passwd(arguments)) => passwd::run(&arguments)?,
+        Some(Command::Token(arguments)) => token::run(&arguments)?,
         Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
         Some(Command::ManPages { directory }) => {
             manual::write_man_pages(Cli::command(), &directory)?

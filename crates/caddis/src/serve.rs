@@ -1,20 +1,21 @@
 //! Running the broker until a signal stops it.
 
+use std::convert::Infallible;
 use std::num::NonZeroUsize;
 
 use caddis_broker::{Broker, Config};
 use tokio::runtime::{self, Handle, Runtime};
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
 use crate::failure::{Failure, print};
 use crate::logging;
 use crate::settings::Settings;
-use crate::signals::StopSignals;
+use crate::signals::{Hangups, StopSignals};
 
 pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
     prepare(&config)?.block_on(async {
-        let signals = StopSignals::new()?;
+        let (mut signals, hangups) = (StopSignals::new()?, Hangups::new()?);
                 let broker = Broker::start(config).await?;
         let control = broker.control().clone();
         if !control.has_storage() {
@@ -23,10 +24,37 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
             );
         }
         announce(&broker.urls())?;
-        signals.stop(broker.shutdown()).await?;
+        tokio::select! {
+            () = signals.wait() => {}
+            never = reload_on_hangups(hangups, &broker, settings) => match never {},
+        }
+        signals.finish(broker.shutdown()).await?;
         control.storage_failure().map_or(Ok(()), |failure| Err(Failure::Other(failure)))
 
     })
+}
+
+async fn reload_on_hangups(
+    mut hangups: Hangups,
+    broker: &Broker,
+    settings: &Settings,
+) -> Infallible {
+    loop {
+        hangups.next().await;
+        if let Err(failure) = reload(broker, settings.clone()).await {
+            error!("cannot reload, so the old settings stay in force: {failure}");
+        }
+    }
+}
+
+async fn reload(broker: &Broker, settings: Settings) -> Result<(), Failure> {
+    let loading = tokio::task::spawn_blocking(move || settings.load(Config::default()));
+    let config = loading.await.map_err(|error| Failure::Other(error.to_string()))??;
+    let level = config.log.level;
+    broker.reload(config).await?;
+    logging::set_level(level);
+    info!("reloaded the users, rules, certificates and log level");
+    Ok(())
 }
 
 pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {

@@ -10,7 +10,7 @@ use clap::Args;
 
 use crate::failure::Failure;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct Settings {
     /// Read settings from this TOML file [env: CADDIS_CONFIG]
     #[arg(short, long, value_name = "FILE")]
@@ -37,12 +37,8 @@ impl Settings {
         Ok(config)
     }
 
-    pub(crate) fn load_without_secrets(&self, mut config: Config) -> Result<Config, Failure> {
-        if let Some(path) = self.config.clone().or_else(|| path_variable("CADDIS_CONFIG")) {
-            config.apply_file(path)?;
-        }
-        config.apply_env(env::vars_os())?;
-
+    pub(crate) fn load_without_secrets(&self, defaults: Config) -> Result<Config, Failure> {
+        let mut config = from_file_and_variables(self.config.clone(), defaults)?;
         if !self.listen.is_empty() {
             config.listeners.clone_from(&self.listen);
         } else if let Some(listeners) = variable("CADDIS_LISTEN", parse_listeners)? {
@@ -64,6 +60,17 @@ impl Settings {
         }
         Ok(config)
     }
+}
+
+pub(crate) fn from_file_and_variables(
+    file: Option<PathBuf>,
+    mut config: Config,
+) -> Result<Config, Failure> {
+    if let Some(path) = file.or_else(|| path_variable("CADDIS_CONFIG")) {
+        config.apply_file(path)?;
+    }
+    config.apply_env(env::vars_os())?;
+    Ok(config)
 }
 
 pub(crate) fn has_login() -> bool {

@@ -6,6 +6,10 @@ use std::pin::Pin;
 
 use bytes::Bytes;
 
+use super::{Login, Proof};
+use crate::events::CloseCause;
+use crate::message::Identity;
+
 /// The work of one step of an exchange. Before the client is accepted, it runs under
 /// `limits.connect_timeout`.
 pub type AuthFuture = Pin<Box<dyn Future<Output = AuthStep> + Send>>;
@@ -74,9 +78,9 @@ pub struct AuthStep(pub(crate) Outcome);
 pub(crate) type Answer = Box<dyn FnOnce(Bytes) -> AuthFuture + Send>;
 
 pub(crate) enum Outcome {
-    Accept(Bytes),
+    Accept(Bytes, Login),
     Challenge(Bytes, Answer),
-    Refuse(String),
+    Refuse(CloseCause),
 }
 
 impl AuthStep {
@@ -87,7 +91,20 @@ impl AuthStep {
 
     /// Lets the client in, and sends it some last Authentication Data.
     pub fn accept_with(data: impl Into<Bytes>) -> Self {
-        Self(Outcome::Accept(data.into()))
+        Self(Outcome::Accept(
+            data.into(),
+            Login { proof: Some(Proof::of_method()), ..Login::default() },
+        ))
+    }
+
+    /// Names the user that a client which is let in has proved to be. Without one it has the topic
+    /// rights of an anonymous client, whatever name it gave.
+    #[must_use]
+    pub fn with_user(mut self, name: &str) -> Self {
+        if let Outcome::Accept(_, login) = &mut self.0 {
+            login.identity = Identity::Proven(name.into());
+        }
+        self
     }
 
     /// Sends the client `data`, and calls `then` with its answer.
@@ -103,14 +120,14 @@ impl AuthStep {
 
     /// Closes the connection with 0x87. The log says `why`; the client is not told.
     pub fn refuse(why: impl Into<String>) -> Self {
-        Self(Outcome::Refuse(why.into()))
+        Self(Outcome::Refuse(CloseCause::AuthFailed(why.into())))
     }
 }
 
 impl fmt::Debug for AuthStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            Outcome::Accept(_) => f.write_str("Accept"),
+            Outcome::Accept(..) => f.write_str("Accept"),
             Outcome::Challenge(..) => f.write_str("Challenge"),
             Outcome::Refuse(why) => f.debug_tuple("Refuse").field(why).finish(),
         }

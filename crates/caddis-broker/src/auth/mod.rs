@@ -1,17 +1,42 @@
 //! Who gets in, and what they may do.
 
+#[cfg(feature = "callback")]
+mod callback;
+mod device_token;
+mod hashing;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
+#[cfg(feature = "jwt")]
+mod jwt;
 mod method;
+mod passwords;
+mod policy;
+mod quota;
+mod rights;
+mod scram;
 mod secret;
 
-use std::sync::Arc;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use bytes::Bytes;
 use caddis_codec::ReasonCode;
-use foldhash::HashMap;
+use parking_lot::RwLock;
 
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::events::{CloseCause, Refusal, Request};
+use crate::message::Identity;
+pub use device_token::{DeviceKeys, device_token, parse_device_key, split_device};
+pub use hashing::hash_password;
 pub(crate) use method::{Answer, Outcome};
 pub use method::{AuthFuture, AuthMethod, AuthRequest, AuthStep};
+pub use passwords::edited_password_file;
+pub(crate) use policy::Policy;
+pub(crate) use quota::{Census, Handshake, Place};
+pub(crate) use rights::{Rights, Rules};
 pub(crate) use secret::Secret;
 
 /// Lets a test refuse what the broker would allow, with a code of its choice.
@@ -21,62 +46,165 @@ pub trait Gate: Send + Sync {
     fn refuse(&self, client_id: &str, request: Request, topic: &str) -> Option<ReasonCode>;
 }
 
+/// Stands for the credential that let a client in, so that a reload can tell whether that has changed.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Proof(u64);
+
+impl Proof {
+    fn of(credential: impl Hash) -> Self {
+        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(KEY.hash_one(credential))
+    }
+
+    fn of_method() -> Self {
+        Self::of("method")
+    }
+}
+
+/// The outcome of authentication.
+#[derive(Default)]
+pub(crate) struct Login {
+    pub(crate) identity: Identity,
+    proof: Option<Proof>,
+    /// How long its token is good for.
+    pub(crate) lasts: Option<Duration>,
+}
+
+impl Login {
+    pub(crate) fn without_proof(identity: Identity) -> Self {
+        Self { identity, ..Self::default() }
+    }
+
+    pub(crate) fn is_anonymous(&self) -> bool {
+        self.proof.is_none() && matches!(self.identity, Identity::Anonymous | Identity::Claimed(_))
+    }
+
+    pub(crate) fn name_if_nameless(&mut self, identity: Option<Identity>) {
+        if let (Identity::Anonymous, Some(identity)) = (&self.identity, identity) {
+            self.identity = identity;
+        }
+    }
+}
+
+/// The name and password of a CONNECT, each empty if it has none.
+pub(crate) struct Attempt {
+    pub(crate) client_id: Arc<str>,
+    pub(crate) username: String,
+    pub(crate) password: Vec<u8>,
+    #[cfg_attr(not(feature = "callback"), expect(dead_code))]
+    pub(crate) address: Option<IpAddr>,
+    /// Why the password is no good as a token, if it looks like one.
+    pub(crate) token_problem: Option<String>,
+}
+
+pub(crate) enum Check {
+    Done(Login),
+    Pending(AuthFuture),
+}
+
+/// What the work of a login needs, wherever that runs.
+struct Authority {
+    policy: RwLock<Arc<Policy>>,
+    pool: hashing::Pool,
+}
+
+impl Authority {
+    fn policy(&self) -> Arc<Policy> {
+        self.policy.read().clone()
+    }
+}
+
 pub(crate) struct Access {
+    authority: Arc<Authority>,
     methods: Vec<Arc<dyn AuthMethod>>,
-    passwords: HashMap<String, Secret>,
-    allow_anonymous: bool,
+    random_key: [u8; 32],
     gate: Option<Arc<dyn Gate>>,
+    /// Rises whenever a client that was let in may have lost its right to be.
+    reviews: AtomicU64,
+    pub(crate) handshakes: Arc<Census>,
+    pub(crate) connections: Arc<Census>,
+    pub(crate) failures: quota::Failures,
 }
 
 impl Access {
+    /// Reads the files that the settings name.
     pub(crate) fn new(
         config: &Config,
         methods: Vec<Arc<dyn AuthMethod>>,
         gate: Option<Arc<dyn Gate>>,
-    ) -> Self {
-        let passwords = config
-            .users
-            .iter()
-            .map(|user| {
-                (
-                    user.name.clone(),
-                    Secret::new(user.password.as_ref().map_or("", |hidden| &hidden.0)),
-                )
-            })
-            .collect();
-        Self { methods, passwords, allow_anonymous: config.auth.allow_anonymous, gate }
+    ) -> Result<Self, ConfigError> {
+        let random_key = secret::random().map_err(ConfigError::new)?;
+        let policy = RwLock::new(Arc::new(Policy::load(config, !methods.is_empty(), random_key)?));
+        Ok(Self {
+            authority: Arc::new(Authority {
+                policy,
+                pool: hashing::Pool::new(config.limits.connect_timeout),
+            }),
+            methods,
+            random_key,
+            gate,
+            reviews: AtomicU64::new(0),
+            handshakes: Arc::default(),
+            connections: Arc::default(),
+            failures: quota::Failures::new(config.limits.max_failed_logins),
+        })
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.authority.policy()
+    }
+
+    /// Reads the files that the settings name, and changes nothing.
+    pub(crate) fn load_policy(&self, config: &Config) -> Result<Policy, ConfigError> {
+        Policy::load(config, !self.methods.is_empty(), self.random_key)
+    }
+
+    pub(crate) fn set_policy(&self, policy: Policy) {
+        policy.log_doubts();
+        let _old = std::mem::replace(&mut *self.authority.policy.write(), Arc::new(policy));
+    }
+
+    pub(crate) fn ask_for_review(&self) {
+        self.reviews.fetch_add(1, Ordering::Release);
+    }
+
+    #[inline]
+    pub(crate) fn reviews(&self) -> u64 {
+        self.reviews.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn admits_anonymous(&self, listener: usize) -> bool {
+        self.policy().admits_anonymous(listener)
     }
 
     pub(crate) fn method(&self, name: &str) -> Option<Arc<dyn AuthMethod>> {
-        self.methods.iter().find(|method| method.name() == name).cloned()
+        let has_scram = || name == scram::NAME && self.policy().passwords.is_some();
+        let own = self.methods.iter().find(|method| method.name() == name).cloned();
+        own.or_else(|| has_scram().then(|| Arc::new(scram::Scram(self.authority.clone())) as _))
     }
 
-    pub(crate) fn ask_for_review(&self) {}
-
-    pub(crate) fn admits_anonymous(&self, _listener: usize) -> bool {
-        self.allow_anonymous || !self.is_decided()
-    }
-
-    /// Whether somebody has decided who gets in, as a listener off loopback requires.
-    pub(crate) fn is_decided(&self) -> bool {
-        self.allow_anonymous || !self.methods.is_empty() || !self.passwords.is_empty()
-    }
-
-    /// For a client that uses no AUTH exchange. An unknown user looks like a wrong password.
-    pub(crate) fn check_login(
-        &self,
-        username: Option<&str>,
-        password: Option<&[u8]>,
-    ) -> Result<(), CloseCause> {
-        match username {
-            Some(name) if !self.passwords.is_empty() => {
-                let given = Secret::new(password.unwrap_or_default());
-                let is_right = self.passwords.get(name) == Some(&given);
-                if is_right { Ok(()) } else { Err(CloseCause::BadLogin(name.to_owned())) }
-            }
-            _ if self.allow_anonymous || !self.is_decided() => Ok(()),
-            _ => Err(CloseCause::Anonymous),
+    /// For a client that uses no AUTH exchange. Whether one with no login gets in is for `honours`.
+    pub(crate) fn check_login(&self, mut attempt: Attempt) -> Result<Check, CloseCause> {
+        let (authority, policy) = (self.authority.clone(), self.policy());
+        if let Some(verdict) = policy.check_at_once(&mut attempt) {
+            return verdict.map(Check::Done);
         }
+        Ok(Check::Pending(Box::pin(async move {
+            let verdict = policy.check_slowly(&attempt, &authority.pool).await;
+            AuthStep(
+                verdict.map_or_else(Outcome::Refuse, |login| Outcome::Accept(Bytes::new(), login)),
+            )
+        })))
+    }
+
+    /// Whether the present settings let this client in.
+    pub(crate) fn honours(
+        &self,
+        login: &Login,
+        listener: Option<usize>,
+        has_certificate: bool,
+    ) -> Result<(), CloseCause> {
+        listener.map_or(Ok(()), |listener| self.policy().honours(login, listener, has_certificate))
     }
 
     pub(crate) fn check_connect(&self, client_id: &str) -> Result<(), Refusal> {

@@ -13,9 +13,12 @@ use tracing::{error, info};
 
 use super::Harness;
 use super::listeners::Entrance;
+use crate::auth::Handshake;
+use crate::config::Limits;
 use crate::connection::{self, Reading, Seat, Shared};
-use crate::events::{Arrival, CloseCause, Event, Peer};
+use crate::events::{CloseCause, Event, Peer};
 use crate::message::Time;
+use crate::protocol::Arrival;
 use crate::transport::{Accepted, Failure, Opened, Port, Shift};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -45,52 +48,75 @@ impl Acceptor {
     /// Every socket starts here, on the accept loop, which must never wait for a client.
     fn accepted(self: &Arc<Self>, socket: Accepted, shift: Shift) {
         let began = self.shared.clock.read();
-        let (opened, peer) = match socket {
+        let peer = match &socket {
+            Accepted::Tcp(_, address) => Peer::Network(*address),
+            Accepted::Unix(_) => Peer::Unix(LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1),
+        };
+        let mut arrival = Arrival::new(peer, Some(self.entrance.index));
+        match Handshake::begin(&self.shared.services.access.handshakes, self.limits()) {
+            Ok(handshake) => arrival.handshake = Some(handshake),
+            Err(cause) => return self.report(peer, &cause),
+        }
+        match socket {
+            Accepted::Unix(stream) => self.serve(Opened::Wrapped(stream, None), arrival, began),
             Accepted::Tcp(socket, address) if self.entrance.layers.is_empty() => {
-                (Opened::Plain(socket), Peer::Network(address))
+                match self.locate(&mut arrival, address) {
+                    Ok(()) => self.serve(Opened::Plain(socket), arrival, began),
+                    Err(cause) => self.report(peer, &cause),
+                }
             }
             Accepted::Tcp(socket, address) => {
                 let (seat, this) = (Seat::take(&self.shared), self.clone());
                 tokio::spawn(async move {
-                    seat.until_shutdown(this.shake_hands(socket, address, shift, began)).await;
+                    seat.until_shutdown(this.shake_hands(socket, address, arrival, shift, began))
+                        .await;
                 });
-                return;
             }
-            Accepted::Unix(stream) => {
-                let number = LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1;
-                (Opened::Wrapped(stream, None), Peer::Unix(number))
-            }
-        };
-        self.serve(opened, self.located(peer), began);
+        }
     }
 
-    /// Every client passes here once its true address is known, before any TLS.
-    fn located(&self, peer: Peer) -> Arrival {
-        Arrival { peer, listener: Some(self.entrance.index), certificate: None }
+    fn limits(&self) -> &Limits {
+        &self.shared.services.router.cx.config.limits
+    }
+
+    /// Every TCP client passes here once its true address is known, before any TLS.
+    fn locate(&self, arrival: &mut Arrival, address: SocketAddr) -> Result<(), CloseCause> {
+        arrival.peer = Peer::Network(address);
+        arrival
+            .handshake
+            .as_mut()
+            .map_or(Ok(()), |handshake| handshake.locate(address.ip(), self.limits()))
+    }
+
+    fn report(&self, peer: Peer, cause: &CloseCause) {
+        let closed = Event::Closed { client_id: None, peer, accepted: false, cause };
+        self.shared.services.router.cx.observer.observe(&closed);
     }
 
     /// This task ends with the handshakes, so that their state is no part of an idle connection.
-    async fn shake_hands(&self, socket: TcpStream, from: SocketAddr, shift: Shift, began: Reading) {
-        let (services, entrance) = (&self.shared.services, &self.entrance);
-        let mut peer = Peer::Network(from);
+    async fn shake_hands(
+        &self,
+        socket: TcpStream,
+        from: SocketAddr,
+        mut arrival: Arrival,
+        shift: Shift,
+        began: Reading,
+    ) {
+        let (access, entrance) = (&self.shared.services.access, &self.entrance);
         let steps = async {
             let (socket, address) = entrance.layers.locate(socket, from).await?;
-            peer = Peer::Network(address);
-            let arrival = self.located(peer);
-            let is_unguarded =
-                || entrance.is_local && services.access.admits_anonymous(entrance.index);
-            Ok((entrance.layers.open(socket, is_unguarded).await?, arrival))
+            self.locate(&mut arrival, address)?;
+            let is_unguarded = || entrance.is_local && access.admits_anonymous(entrance.index);
+            entrance.layers.open(socket, is_unguarded).await
         };
-        let limit = services.router.cx.config.limits.connect_timeout;
+        let limit = self.limits().connect_timeout;
         let too_late = |_| Err(Failure::from(CloseCause::ConnectTimeout(limit)));
         match timeout(limit, steps).await.unwrap_or_else(too_late) {
-            Ok((opened, arrival)) => {
+            Ok(opened) => {
                 self.port.if_still_open(shift, || self.serve(opened, arrival, began));
             }
             Err(failure) => {
-                let cause = &failure.cause;
-                let closed = Event::Closed { client_id: None, peer, accepted: false, cause };
-                services.router.cx.observer.observe(&closed);
+                self.report(arrival.peer, &failure.cause);
                 failure.see_out().await;
             }
         }

@@ -15,7 +15,6 @@ use crate::config::{Config, ConfigError, Listener, split_address, text};
 use crate::connection::{Clock, Roster, Seat, Shared};
 use crate::events::{Logger, Observer};
 use crate::protocol::Services;
-use crate::router::Router;
 
 /// A broker that has not started yet.
 #[must_use]
@@ -66,13 +65,13 @@ impl Builder {
             |all: &[Binding]| all.iter().filter_map(|bound| bound.port.address().tcp()).collect();
         let urls = mqtt.iter().chain(&admin).map(|bound| bound.url.clone()).collect();
 
+        plan.access.policy().log_doubts();
         let logger = Arc::new(Logger::default());
         let observer: Arc<dyn Observer> = match &self.harness {
             Some(harness) => Arc::new([logger.clone() as Arc<dyn Observer>, harness.clone()]),
             None => logger.clone(),
         };
-        let services =
-            Arc::new(Services { access: plan.access, router: Router::new(self.config, observer) });
+        let services = Arc::new(Services::new(self.config, plan.access, observer));
         let shared =
             Arc::new(Shared { services, clock: Clock::start(), roster: Roster::default() });
         let stopped = CancellationToken::new();
@@ -92,6 +91,13 @@ impl Builder {
             #[cfg(feature = "tls")]
             certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
             running_timers: Default::default(),
+            reloading: Default::default(),
+            exposed: plan
+                .entrances
+                .iter()
+                .filter(|each| !each.is_local)
+                .map(|each| each.index)
+                .collect(),
             clock_moved: Default::default(),
             stopped,
         }));
@@ -126,11 +132,11 @@ impl Builder {
             );
         }
         let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
-        let access = Access::new(config, self.auth_methods.clone(), gate);
+        let access = Access::new(config, self.auth_methods.clone(), gate)?;
         let files = self.harness.as_ref().map(|harness| harness.files()).unwrap_or_default();
         let entrances = listeners::plan(config, &files).await?;
         for entrance in &entrances {
-            if !entrance.is_local && !access.is_decided() {
+            if !entrance.is_local && !access.policy().is_decided(entrance.index) {
                 return Err(undecided(&config.listeners[entrance.index]).into());
             }
         }
@@ -156,7 +162,7 @@ impl Builder {
     }
 }
 
-fn undecided(listener: &Listener) -> ConfigError {
+pub(super) fn undecided(listener: &Listener) -> ConfigError {
     ConfigError::new(format!(
         "{listener} can be reached from other machines, and nothing says who gets in. Either\n  \
          - require a login, with CADDIS_USERNAME and CADDIS_PASSWORD or CADDIS_PASSWORD_FILE; or\n  \

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::listeners::Entrance;
-use crate::config::{Config, ConfigError, Listener};
+use crate::config::{Config, ConfigError};
 use crate::connection::{Seat, Shared};
 use crate::transport::{Loaded, Tls, Watch};
 
@@ -12,8 +12,8 @@ const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long changed files must stay the same before they are used.
 const SETTLING_TIME: Duration = Duration::from_millis(250);
 
-/// The TLS listeners, each with its URL as the settings spell it.
-pub(super) struct Certificates(Vec<(String, Arc<Tls>)>);
+/// The TLS listeners, each with its place in the settings.
+pub(super) struct Certificates(Vec<(usize, Arc<Tls>)>);
 
 /// Files that have passed every check, and are not in use yet.
 #[must_use]
@@ -22,11 +22,10 @@ pub(super) struct Renewal(Vec<(Arc<Tls>, Loaded)>);
 impl Certificates {
     /// Starts to watch the files.
     pub(super) fn watch(entrances: &[Arc<Entrance>], shared: &Arc<Shared>) -> Self {
-        let listeners = &shared.services.router.cx.config.listeners;
-        let with_url = |(entrance, listener): (&Arc<Entrance>, &Listener)| {
-            Some((listener.to_string(), entrance.layers.tls.clone()?))
-        };
-        let all: Vec<_> = entrances.iter().zip(listeners).filter_map(with_url).collect();
+        let all: Vec<_> = entrances
+            .iter()
+            .filter_map(|each| Some((each.index, each.layers.tls.clone()?)))
+            .collect();
         for (_, tls) in &all {
             let (seat, watch) = (Seat::take(shared), Watch::new(tls.clone()));
             tokio::spawn(async move { seat.until_shutdown(renew(watch, seat.shared())).await });
@@ -34,25 +33,17 @@ impl Certificates {
         Self(all)
     }
 
-    /// Reads the files that `config` names for the running listeners, and so blocks. A listener
-    /// that it no longer has keeps what it had.
-    #[expect(dead_code)]
+    /// Reads the files that `config` names, and so blocks. It must have the listeners that are running.
     pub(super) fn load(&self, config: &Config) -> Result<Renewal, ConfigError> {
-        // With port 0 several listeners may have one URL, and are then matched in order.
-        let mut unmatched: Vec<&Listener> = config.listeners.iter().collect();
-        let mut loaded = Vec::new();
-        for (url, tls) in &self.0 {
-            if let Some(at) = unmatched.iter().position(|listener| listener.to_string() == *url) {
-                loaded.push((tls.clone(), tls.load(unmatched.remove(at))?));
-            }
-        }
-        Ok(Renewal(loaded))
+        let load = |(index, tls): &(usize, Arc<Tls>)| {
+            Ok((tls.clone(), tls.load(&config.listeners[*index])?))
+        };
+        self.0.iter().map(load).collect::<Result<_, _>>().map(Renewal)
     }
 }
 
 impl Renewal {
     /// New handshakes use the files from now on. Connected clients are left to `Shared::review`.
-    #[expect(dead_code)]
     pub(super) fn install(self) {
         self.0.into_iter().for_each(|(tls, loaded)| tls.install(loaded));
     }

@@ -44,10 +44,12 @@ pub(super) struct Parts {
     pub(super) mqtt_ports: Vec<Arc<Port>>,
     pub(super) admin_ports: Vec<Arc<Port>>,
     #[cfg(feature = "tls")]
-    #[expect(dead_code)]
     pub(super) certificates: super::certificates::Certificates,
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(super) running_timers: Mutex<()>,
+    pub(super) reloading: Mutex<()>,
+    /// The places of the listeners that other machines can reach.
+    pub(super) exposed: Vec<usize>,
     pub(super) clock_moved: Notify,
     pub(super) stopped: CancellationToken,
     /// The saving thread owns it, so that the directory is free once that has ended.
@@ -101,6 +103,8 @@ impl Control {
             left -= step;
         }
         self.0.clock_moved.notify_one();
+        // A client's token may have expired.
+        self.0.shared.roster.wake_all();
     }
 
     /// New clients wait until `reopen`.

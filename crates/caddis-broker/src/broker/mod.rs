@@ -10,13 +10,14 @@ mod error;
 pub(crate) mod keeper;
 mod listeners;
 mod publish;
+mod reload;
 mod subscription;
 mod tasks;
 
 use std::fmt;
 use std::net::SocketAddr;
 
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::message::Message;
 pub use builder::Builder;
 pub use control::{Control, Harness};
@@ -74,6 +75,15 @@ impl Broker {
     /// Subscribes as a 5.0 client would at QoS 2, and returns once the subscription exists.
     pub async fn subscribe(&self, filter: &str) -> Result<Subscription, RequestError> {
         Subscription::open(&self.control.0.shared, &self.control.0.runtime, filter).await
+    }
+
+    /// Puts the users, rules and certificates of `config` in force, reading their files again, and
+    /// applies them to connected clients. On an error nothing changes. Other settings take a restart,
+    /// which the log says if they differ.
+    pub async fn reload(&self, config: Config) -> Result<(), ConfigError> {
+        let control = self.control.clone();
+        let reloading = self.control.0.runtime.spawn_blocking(move || control.reload(config));
+        reloading.await.unwrap_or_else(|_| Err(ConfigError::new("the broker has stopped")))
     }
 
     /// Stops listening, tells 5.0 clients why, and returns when every connection has closed and

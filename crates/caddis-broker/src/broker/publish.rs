@@ -35,8 +35,10 @@ impl Control {
                 Some(ticket) if ticket.is_called() => Patience::HasWaited,
                 Some(_) => return Poll::Pending,
             };
-            let (publisher, now) =
-                (Publisher { client_id: None, patience, is_saved: false }, clock.now());
+            let (publisher, now) = (
+                Publisher { client_id: None, rights: None, patience, is_saved: false },
+                clock.now(),
+            );
             match services
                 .router
                 .publish(message.at(now), publisher, &mut Route::default(), now)

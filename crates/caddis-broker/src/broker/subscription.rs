@@ -15,8 +15,9 @@ use tokio_util::codec::{Decoder, Encoder};
 
 use super::RequestError;
 use crate::connection::{self, Shared};
-use crate::events::{Arrival, Peer};
+use crate::events::Peer;
 use crate::message::Message;
+use crate::protocol::Arrival;
 
 const PIPE_SIZE: usize = 64 * 1024;
 
@@ -52,7 +53,7 @@ impl Subscription {
         this.send(&Packet::Connect(Box::new(Connect::new(Version::V5, ""))))?;
         this.send(&Packet::Subscribe(subscribe))?;
 
-        let arrival = Arrival { peer: Peer::InProcess, listener: None, certificate: None };
+        let arrival = Arrival::new(Peer::InProcess, None);
         runtime.spawn(connection::serve(brokers_end, arrival, shared.clock.read(), shared));
         loop {
             match this.next_packet().await? {

@@ -132,6 +132,15 @@ impl Listener {
     pub fn path(&self) -> Option<&Path> {
         (self.url.scheme == Scheme::Unix).then(|| Path::new(&self.url.place))
     }
+
+    /// Whether it asks for client certificates, and what it makes of them, is fixed at start.
+    pub(super) fn take_reloadable(&mut self, new: &Self) {
+        (self.cert, self.key, self.allow_anonymous) =
+            (new.cert.clone(), new.key.clone(), new.allow_anonymous);
+        if self.client_ca.is_some() && new.client_ca.is_some() {
+            (self.client_ca, self.crl) = (new.client_ca.clone(), new.crl.clone());
+        }
+    }
 }
 
 impl Entry for Listener {

@@ -14,6 +14,8 @@ mod tables;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
+#[cfg(feature = "callback")]
+pub(crate) mod trust;
 
 use std::fmt::Write;
 
@@ -129,6 +131,22 @@ impl Config {
             changed.extend(keys.map(|key| format!("{name}.{key}")));
         }
         changed
+    }
+
+    /// Makes its listeners those that `running` has bound, in their order, but with what a reload can
+    /// change of them. False if that leaves out a change.
+    pub(crate) fn keep_listeners_of(&mut self, running: &Self) -> bool {
+        let mut wanted = std::mem::replace(&mut self.listeners, running.listeners.clone());
+        let mut is_whole = wanted.len() == self.listeners.len();
+        for bound in &mut self.listeners {
+            let same = wanted.iter().position(|new| new.get("url") == bound.get("url"));
+            let new = same.map(|index| wanted.remove(index));
+            if let Some(new) = &new {
+                bound.take_reloadable(new);
+            }
+            is_whole &= new.as_ref() == Some(bound);
+        }
+        is_whole
     }
 
     /// Every key of the plain tables, as `(table, key)`.

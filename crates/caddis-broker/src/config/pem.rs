@@ -2,10 +2,19 @@
 //!
 //! The errors are worded to follow the name of the file, and never quote it, since it may hold a key.
 
+use std::sync::Arc;
+
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{
     CertificateDer, CertificateRevocationListDer, PrivateKeyDer,
 };
+
+// ring has no post-quantum key exchange, but needs no build tools beyond a C compiler.
+#[allow(deprecated)]
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
 
 pub(crate) fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     blocks(text, "CERTIFICATE")

@@ -6,17 +6,58 @@ use std::path::Path;
 
 use super::ConfigError;
 
-const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
+const MAX_SETTINGS_MIB: u64 = 16;
+/// Room for a million users or devices.
+const MAX_LIST_MIB: u64 = 256;
 
 /// The text of the file, with no byte-order mark and with `\n` line ends.
 pub(crate) fn read(path: &Path) -> Result<String, ConfigError> {
+    read_up_to(path, MAX_SETTINGS_MIB)
+}
+
+/// A file with one entry a line.
+pub(crate) struct Listing<'a> {
+    pub(crate) path: &'a Path,
+    pub(crate) text: String,
+}
+
+impl<'a> Listing<'a> {
+    pub(crate) fn read(path: &'a Path) -> Result<Self, ConfigError> {
+        Ok(Self { path, text: read_up_to(path, MAX_LIST_MIB)? })
+    }
+
+    /// Gives `take` each line that is neither blank nor a comment, trimmed, with its number.
+    pub(crate) fn for_entries(
+        &self,
+        mut take: impl FnMut(usize, &str) -> Result<(), String>,
+    ) -> Result<(), ConfigError> {
+        for (line, number) in self.text.lines().zip(1..) {
+            let place = format_args!("{}:{number}", self.path.display());
+            entry_of(line)
+                .map_or(Ok(()), |entry| take(number, entry))
+                .map_err(|problem| ConfigError::new(problem).at(place))?;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn entry_of(line: &str) -> Option<&str> {
+    // Files that were joined keep their byte-order marks.
+    let line =
+        line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}'));
+    Some(line).filter(|line| !line.is_empty() && !line.starts_with('#'))
+}
+
+fn read_up_to(path: &Path, mebibytes: u64) -> Result<String, ConfigError> {
     let refuse = |problem: String| ConfigError::new(problem).at(path.display());
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take((mebibytes << 20) + 1).read_to_end(&mut bytes))
         .map_err(|error| refuse(format!("cannot be read: {error}")))?;
-    if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(refuse("is larger than 16 MiB, which is too much for settings".to_owned()));
+    if bytes.len() as u64 > mebibytes << 20 {
+        return Err(refuse(format!(
+            "is larger than {mebibytes} MiB, which is too much for settings"
+        )));
     }
     match decode(&bytes) {
         Ok(text) => Ok(normalize(&text)),

@@ -18,9 +18,9 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Sleep;
 
-use crate::events::{Arrival, CloseCause};
+use crate::events::CloseCause;
 use crate::message::Time;
-use crate::protocol::{Client, Services};
+use crate::protocol::{Arrival, Client, Services};
 use crate::session::Journal;
 pub(crate) use clock::{Clock, Reading};
 use reader::Reader;

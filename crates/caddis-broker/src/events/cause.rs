@@ -1,6 +1,7 @@
 //! Causes, in the words that the log and the Reason String both use.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
@@ -51,8 +52,30 @@ pub enum CloseCause {
     EmptyClientId(&'static str),
     #[error("the client did not authenticate, and auth.allow_anonymous is off")]
     Anonymous,
-    #[error("the user name {} or its password is wrong", Quoted(.0))]
+    #[error("{0}")]
     BadLogin(String),
+    #[error("its address has had too many failed logins (limits.max_failed_logins)")]
+    TooManyFailures,
+    #[error("too many passwords are waiting to be checked")]
+    HashingBusy,
+    #[error("the callback could not check the login: {0}")]
+    CallbackFailed(String),
+    #[error(
+        "the client id belongs to a session of the user {}; to release it, connect as that user with \
+         a clean session and disconnect, or set auth.protect_sessions = false and reload",
+        Quoted(.0)
+    )]
+    SessionProtected(Arc<str>),
+    #[error("the client's token has expired")]
+    TokenExpired,
+    #[error("the client may no longer be connected: {0}")]
+    Withdrawn(String),
+    #[error("there are {1} connections already (limits.{0})")]
+    TooManyConnections(&'static str, usize),
+    #[error("{1} connections are still being set up (limits.{0})")]
+    TooManyHandshakes(&'static str, usize),
+    #[error("the client sends more than {1} a second (limits.{0})")]
+    TooFast(&'static str, String),
     #[error("this is a health check")]
     HealthProbe,
     #[error(
@@ -105,24 +128,39 @@ impl CloseCause {
             Self::ReplyTooLarge(_) => ReasonCode::PACKET_TOO_LARGE,
             Self::Refused(refusal) => refusal.reason_code(),
             Self::EmptyClientId(_) => ReasonCode::CLIENT_IDENTIFIER_NOT_VALID,
-            Self::Anonymous | Self::AuthFailed(_) => ReasonCode::NOT_AUTHORIZED,
+            Self::Anonymous
+            | Self::AuthFailed(_)
+            | Self::SessionProtected(_)
+            | Self::Withdrawn(_) => ReasonCode::NOT_AUTHORIZED,
+            Self::TooManyFailures => ReasonCode::CONNECTION_RATE_EXCEEDED,
+            Self::HashingBusy | Self::TooManyHandshakes(..) => ReasonCode::SERVER_BUSY,
+            Self::TokenExpired => ReasonCode::MAXIMUM_CONNECT_TIME,
+            Self::TooFast(..) => ReasonCode::MESSAGE_RATE_TOO_HIGH,
             Self::BadLogin(_) => ReasonCode::BAD_USER_NAME_OR_PASSWORD,
             Self::UnknownAuthMethod(_) | Self::HealthProbe => ReasonCode::BAD_AUTHENTICATION_METHOD,
             Self::Redirected { permanent: true, .. } => ReasonCode::SERVER_MOVED,
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
             Self::KeepAlive(_) | Self::NotReading => ReasonCode::KEEP_ALIVE_TIMEOUT,
-            Self::CannotSave => ReasonCode::SERVER_UNAVAILABLE,
+            Self::CannotSave | Self::CallbackFailed(_) => ReasonCode::SERVER_UNAVAILABLE,
             Self::TakenOver => ReasonCode::SESSION_TAKEN_OVER,
-            Self::Stalled(_) | Self::TooManyFilters(_) => ReasonCode::QUOTA_EXCEEDED,
+            Self::Stalled(_) | Self::TooManyFilters(_) | Self::TooManyConnections(..) => {
+                ReasonCode::QUOTA_EXCEEDED
+            }
             Self::Shutdown => ReasonCode::SERVER_SHUTTING_DOWN,
         })
     }
 
-    /// The words for the client, who is not told why its credentials failed.
+    /// The words for the client, who is told nothing of other users, nor why its credentials failed.
     pub(crate) fn reason_string(&self) -> String {
         match self {
             Self::AuthFailed(_) => "authentication failed".to_owned(),
+            Self::BadLogin(_) => "the user name or password is wrong".to_owned(),
+            Self::CallbackFailed(_) => "the login cannot be checked at the moment".to_owned(),
+            Self::SessionProtected(_) => {
+                "the client id belongs to another user's session".to_owned()
+            }
+            Self::Refused(refusal) => refusal.reason_string(),
             _ => self.to_string(),
         }
     }
@@ -148,8 +186,22 @@ fn show_opening(first_byte: u8) -> String {
     }
 }
 
+/// Why the rules keep a client from a topic.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[doc(hidden)]
+pub enum Denial {
+    #[error("the rule {0} denies it")]
+    Rule(Arc<String>),
+    #[error("no rule allows it")]
+    NoRule,
+    #[error(
+        "no rule allows it, and patterns do not count for a client id or user name with +, # or /"
+    )]
+    OddName,
+}
+
 /// Why a publish, a will or a filter was turned down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[doc(hidden)]
 pub enum Refusal {
     #[error("clients cannot publish under $SYS/")]
@@ -180,15 +232,38 @@ pub enum Refusal {
     SharedOff,
     #[error("subscription identifiers are turned off (mqtt.subscription_identifiers)")]
     IdentifiersOff,
+    #[error("not authorized: {0}")]
+    Denied(Denial),
+    #[error("its will is not authorized: {0}")]
+    WillDenied(Denial),
+    #[error("there are {0} sessions already (limits.max_sessions)")]
+    TooManySessions(usize),
+    #[error("{0} topics have a retained message already (limits.max_retained_messages)")]
+    TooManyRetained(usize),
+    #[error("a retained payload may have at most {0} bytes (limits.max_retained_size)")]
+    RetainedTooLarge(usize),
     #[error("a test fault refused it with {0}")]
     Injected(ReasonCode),
 }
 
 impl Refusal {
-    pub fn reason_code(self) -> ReasonCode {
+    /// The words for the client, who is not shown the rules.
+    pub(crate) fn reason_string(&self) -> String {
         match self {
-            Self::Injected(reason) => reason,
-            Self::SystemTopic => ReasonCode::NOT_AUTHORIZED,
+            Self::Denied(_) => {
+                "not authorized for this topic; the broker's log names the rule".to_owned()
+            }
+            Self::WillDenied(_) => {
+                "not authorized for the will's topic; the broker's log names the rule".to_owned()
+            }
+            _ => self.to_string(),
+        }
+    }
+
+    pub fn reason_code(&self) -> ReasonCode {
+        match self {
+            Self::Injected(reason) => *reason,
+            Self::SystemTopic | Self::Denied(_) | Self::WillDenied(_) => ReasonCode::NOT_AUTHORIZED,
             Self::TopicTooDeep(_) => ReasonCode::TOPIC_NAME_INVALID,
             Self::PayloadFormat => ReasonCode::PAYLOAD_FORMAT_INVALID,
             Self::QoSTooHigh(_) => ReasonCode::QOS_NOT_SUPPORTED,
@@ -196,6 +271,9 @@ impl Refusal {
             Self::QueueFull
             | Self::MemoryBudget
             | Self::TooManySubscriptions(_)
+            | Self::TooManySessions(_)
+            | Self::TooManyRetained(_)
+            | Self::RetainedTooLarge(_)
             | Self::TooManyReplays => ReasonCode::QUOTA_EXCEEDED,
             Self::FilterTooDeep(_) => ReasonCode::TOPIC_FILTER_INVALID,
             Self::FilterListed => ReasonCode::UNSPECIFIED_ERROR,
@@ -213,7 +291,7 @@ impl From<Refusal> for CloseCause {
 }
 
 /// Why a message will not reach a subscriber.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[doc(hidden)]
 pub enum DropCause {
     #[error("the client's queue is full (queue.max_memory)")]
@@ -230,6 +308,10 @@ pub enum DropCause {
     Expired,
     #[error("larger than the client's Maximum Packet Size")]
     TooLarge,
+    #[error("the client may not read it: {0}")]
+    Denied(Denial),
+    #[error("the client has lost its right to read it since it was queued: {0}")]
+    Withdrawn(Denial),
     #[error("the client answered with {0}")]
     Rejected(ReasonCode),
     #[error("the session ended before delivery was complete")]

@@ -9,13 +9,13 @@ use parking_lot::Mutex;
 use tracing::field::display;
 use tracing::{Level, debug, enabled, info, warn};
 
-use super::{CloseCause, DropCause, Event, Observer, Peer, Refusal, Request};
+use super::{CloseCause, Denial, DropCause, Event, Observer, Peer, Refusal, Request};
 
 /// Clients that get lines of their own in one period. The rest are summed by cause.
 const MAX_TALLIES: usize = 100;
 const MAX_ID_LENGTH: usize = 200;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Loss {
     Dropped(DropCause),
     Refused(Request, Refusal),
@@ -53,13 +53,12 @@ impl Observer for Logger {
                 debug!(client = clip(client_id), "unsubscribed from {}", Quoted(filter));
             }
             Event::Released | Event::Published { .. } => {}
-            Event::Refused { client_id, peer, request, topic, cause } => {
-                self.count(Loss::Refused(request, cause), client_id, Some(peer), topic);
+            Event::Refused { client_id, peer, request, topic, ref cause } => {
+                self.count(Loss::Refused(request, cause.clone()), client_id, Some(peer), topic);
             }
-            Event::Dropped { cause: DropCause::Offline | DropCause::Wiped, .. }
-                if !enabled!(Level::DEBUG) => {}
-            Event::Dropped { client_id, topic, cause } => {
-                self.count(Loss::Dropped(cause), client_id, None, topic);
+            Event::Dropped { ref cause, .. } if is_routine(cause) && !enabled!(Level::DEBUG) => {}
+            Event::Dropped { client_id, topic, ref cause } => {
+                self.count(Loss::Dropped(cause.clone()), client_id, None, topic);
             }
         }
     }
@@ -71,7 +70,7 @@ impl Logger {
         self.tallies.lock().retain(|(_, loss), tally| {
             let ongoing = tally.count > 0;
             if ongoing {
-                tally.write(*loss);
+                tally.write(loss);
             }
             ongoing
         });
@@ -79,11 +78,12 @@ impl Logger {
 
     fn count(&self, loss: Loss, client_id: &str, peer: Option<Peer>, topic: &str) {
         let mut tallies = self.tallies.lock();
-        let own_key = (Some(self.hasher.hash_one(client_id)), loss);
+        let own_key = (Some(self.hasher.hash_one(client_id)), loss.clone());
         let named = tallies.len() < MAX_TALLIES || tallies.contains_key(&own_key);
         let mut is_new = false;
-        let tally =
-            tallies.entry(if named { own_key } else { (None, loss) }).or_insert_with(|| {
+        let tally = tallies
+            .entry(if named { own_key } else { (None, loss.clone()) })
+            .or_insert_with(|| {
                 is_new = true;
                 let client_id = named.then(|| clip(client_id).to_owned());
                 Tally {
@@ -98,13 +98,13 @@ impl Logger {
         }
         tally.count += 1;
         if is_new {
-            tally.write(loss);
+            tally.write(&loss);
         }
     }
 }
 
 impl Tally {
-    fn write(&mut self, loss: Loss) {
+    fn write(&mut self, loss: &Loss) {
         let count = std::mem::take(&mut self.count);
         let (client, address) = (self.client_id.as_deref(), self.peer.map(display));
         let (verb, [one, many], cause) = match loss {
@@ -123,13 +123,20 @@ impl Tally {
             _ => format!("{verb} {count} {many}{whose}, starting with {topic}: {cause}"),
         };
         match loss {
-            Loss::Dropped(DropCause::Offline | DropCause::Wiped) => {
+            Loss::Dropped(cause) if is_routine(cause) => {
                 debug!(client, address, count, "{line}")
             }
-            Loss::Dropped(DropCause::Expired) => info!(client, address, count, "{line}"),
+            Loss::Dropped(DropCause::Expired | DropCause::Denied(_)) => {
+                info!(client, address, count, "{line}")
+            }
             _ => warn!(client, address, count, "{line}"),
         }
     }
+}
+
+/// A subscriber to `#` is meant to get only what some rule allows it.
+fn is_routine(cause: &DropCause) -> bool {
+    matches!(cause, DropCause::Offline | DropCause::Wiped | DropCause::Denied(Denial::NoRule))
 }
 
 fn log_close(client: Option<&str>, peer: Peer, accepted: bool, cause: &CloseCause) {

@@ -12,7 +12,7 @@ use caddis_codec::{QoS, Version};
 
 use crate::message::Message;
 
-pub use cause::{CloseCause, DropCause, Refusal};
+pub use cause::{CloseCause, Denial, DropCause, Refusal};
 #[cfg(feature = "tls")]
 pub(crate) use handshake::CertificateFault;
 pub(crate) use handshake::{FrameFault, HandshakeFault, Opening};
@@ -41,14 +41,6 @@ impl fmt::Display for Peer {
             Self::InProcess => f.write_str("in-process"),
         }
     }
-}
-
-/// What is known of a connection before its first packet.
-pub(crate) struct Arrival {
-    pub(crate) peer: Peer,
-    /// Its place in `Config::listeners`, unless it comes from within the program.
-    pub(crate) listener: Option<usize>,
-    pub(crate) certificate: Option<Arc<dyn ClientCertificate>>,
 }
 
 /// A certificate that a client has proved to be its own.

@@ -1,7 +1,8 @@
-//! Messages, the memory that they are charged to, and the time that they expire by.
+//! Messages, who they are from, the memory that they are charged to, and the time that they expire by.
 
 mod budget;
 mod delivery;
+mod identity;
 mod stored;
 mod time;
 
@@ -10,6 +11,7 @@ use caddis_codec::{Properties, QoS};
 
 pub(crate) use budget::{Budget, Charge};
 pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
+pub(crate) use identity::Identity;
 pub(crate) use stored::{Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties};
 pub(crate) use time::Time;
 

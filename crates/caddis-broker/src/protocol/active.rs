@@ -10,9 +10,11 @@ use super::Line;
 use super::aliases::Aliases;
 use super::exchange::{Exchange, Progress};
 use super::intake::{Handled, MAX_UNTAKEN_OUTPUT, Turn};
+use super::pace::Pace;
 use super::publish::Waiting;
-use crate::auth::AuthStep;
-use crate::events::CloseCause;
+use super::standing::Standing;
+use crate::auth::{AuthStep, Rights};
+use crate::events::{CloseCause, Refusal};
 use crate::message::Time;
 use crate::router::Farewell;
 use crate::session::{Output, Session};
@@ -39,6 +41,12 @@ pub(super) struct Active {
     pub(super) unreleased: usize,
     /// Set while the next PUBLISH waits for room in a subscriber's queue.
     pub(super) waiting: Option<Box<Waiting>>,
+    pub(super) standing: Option<Box<Standing>>,
+    /// A copy of the session's.
+    pub(super) rights: Option<Arc<Rights>>,
+    /// How many reviews the broker had asked for when it was last reviewed.
+    pub(super) reviews: u64,
+    pub(super) pace: Option<Box<Pace>>,
     takeover_turns: u8,
 }
 
@@ -49,6 +57,7 @@ impl Active {
         farewell: Farewell,
         exchange: Option<Box<Exchange>>,
     ) -> Self {
+        let rights = session.lock().outbox.rights.clone();
         Self {
             session,
             promises,
@@ -57,6 +66,10 @@ impl Active {
             aliases: None,
             unreleased: 0,
             waiting: None,
+            standing: None,
+            rights,
+            reviews: 0,
+            pace: None,
             takeover_turns: 0,
         }
     }
@@ -71,6 +84,13 @@ impl Active {
         // One packet is handled in one go, so its filters are counted before they are decoded.
         let most_filters =
             || line.router().cx.config.limits.max_subscriptions.max(MOST_FILTERS_AT_LEAST);
+        // Acknowledgements answer what others sent, and a publish that waits has been counted.
+        if let (Some(pace), None) = (&mut self.pace, &self.waiting) {
+            use PacketType::{Publish, Subscribe, Unsubscribe};
+            if let kind @ (Publish | Subscribe | Unsubscribe) = frame.header.packet_type {
+                pace.take(kind == Publish, frame.bytes.len(), turn.now)?;
+            }
+        }
         match frame.header.packet_type {
             PacketType::Publish => self.publish(line, frame, turn),
             PacketType::Subscribe | PacketType::Unsubscribe
@@ -164,13 +184,12 @@ impl Active {
     pub(super) fn reply_explaining(
         &self,
         line: &Line,
-        problem: Option<impl ToString>,
+        problem: Option<&Refusal>,
         build: impl Fn(caddis_codec::Properties) -> Packet,
     ) -> Result<(), CloseCause> {
         // MQTT-3.1.2-29
-        let words = problem
-            .filter(|_| self.promises.problem_information)
-            .map(|problem| problem.to_string());
+        let words =
+            problem.filter(|_| self.promises.problem_information).map(Refusal::reason_string);
         let reason_string = words.as_deref().map(Property::ReasonString);
         self.reply(|output| line.put_fitting(reason_string.as_slice(), 0, output, build))
     }
@@ -200,14 +219,22 @@ impl Active {
         Ok(())
     }
 
-    pub(super) fn finish_auth(&mut self, line: &Line, step: AuthStep) -> Result<(), CloseCause> {
+    pub(super) fn finish_auth(
+        &mut self,
+        line: &Line,
+        step: AuthStep,
+        now: Time,
+    ) -> Result<(), CloseCause> {
         let Some(exchange) = &mut self.exchange else { return Ok(()) };
         let (reason, data) = match exchange.finish(step)? {
             Progress::Challenge(data) => (ReasonCode::CONTINUE_AUTHENTICATION, data),
-            Progress::Accepted(data) => (ReasonCode::SUCCESS, data),
+            Progress::Accepted(data, login) => {
+                self.renew(line, login, now)?;
+                (ReasonCode::SUCCESS, data)
+            }
         };
-        let mut state = self.session.lock();
-        state.outbox.output().map_or(Ok(()), |output| exchange.put(line, reason, &data, output))
+        let Some(exchange) = &self.exchange else { return Ok(()) };
+        self.reply(|output| exchange.put(line, reason, &data, output))
     }
 
     pub(super) fn tick(
@@ -216,6 +243,7 @@ impl Active {
         caught_up: bool,
         now: Time,
     ) -> Result<Option<Time>, CloseCause> {
+        self.review(line, now)?;
         let (is_contended, stalled_since) = {
             let mut state = self.session.lock();
             (state.contenders.any(), state.outbox.stalled_since())
@@ -246,6 +274,6 @@ impl Active {
                 CloseCause::KeepAlive(keep_alive)
             });
         }
-        Ok(Time::earliest(stall_deadline, silence_deadline))
+        Ok(Time::earliest(Time::earliest(stall_deadline, silence_deadline), self.expires_at()))
     }
 }

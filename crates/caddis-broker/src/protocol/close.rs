@@ -49,6 +49,11 @@ impl Client {
             Phase::AwaitingConnect | Phase::Admitting(_) => None,
         };
         let accepted = active.is_some();
+        line.place = None;
+        if let (CloseCause::BadLogin(_) | CloseCause::AuthFailed(_), Some(ip)) = (&cause, line.ip())
+        {
+            line.services.access.failures.count(ip, now);
+        }
         line.report(&Event::Closed {
             client_id: line.client_id.as_deref(),
             peer: line.peer,

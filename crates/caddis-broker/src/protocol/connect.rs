@@ -7,12 +7,14 @@ use caddis_codec::{Connect, Packet, Property, ReasonCode, Version};
 
 use super::active::{Active, Promises};
 use super::exchange::{Exchange, Progress};
+use super::pace::Pace;
 use super::publish::check_client_message;
+use super::standing::Standing;
 use super::{Client, Line, Phase};
-use crate::auth::AuthStep;
-use crate::events::{CloseCause, Event, HEALTH_PROBE, Peer, Refusal};
+use crate::auth::{AuthFuture, AuthStep, Check, Handshake, Login, Outcome};
+use crate::events::{CloseCause, Event, HEALTH_PROBE, Peer, Refusal, Request};
 use crate::message::{Message, OwnedMessage, Time};
-use crate::router::{Claim, Farewell};
+use crate::router::{Claim, Claimant, Farewell};
 use crate::session::{Link, LinkLimits, Session, Ticket, Will};
 
 /// A CONNECT that has passed its checks.
@@ -22,9 +24,18 @@ pub(super) struct Admission {
     pub(super) exchange: Option<Box<Exchange>>,
     /// The method's last data, once it has accepted the client.
     pub(super) auth_data: Bytes,
+    /// The check of its password, while that is under way.
+    checking: Option<AuthFuture>,
+    login: Login,
     will: Option<Arc<Will>>,
     /// Held while another connection owns the session.
     ticket: Option<Ticket>,
+}
+
+impl Admission {
+    pub(super) fn work(&mut self) -> Option<&mut AuthFuture> {
+        self.checking.as_mut().or_else(|| self.exchange.as_mut()?.work())
+    }
 }
 
 /// What a CONNECT asks for, with the defaults of section 3.1.2.11.
@@ -82,7 +93,7 @@ impl Client {
     ) -> Result<(), CloseCause> {
         match (&mut self.phase, packet) {
             (Phase::AwaitingConnect, Packet::Connect(connect)) => {
-                self.phase = Phase::Admitting(Box::new(admit(&mut self.line, *connect)?));
+                self.phase = Phase::Admitting(Box::new(admit(&mut self.line, *connect, now)?));
                 self.go_on_admitting(now).map(drop)
             }
             (Phase::Admitting(admission), Packet::Auth(auth)) => {
@@ -101,7 +112,17 @@ impl Client {
         now: Time,
     ) -> Result<(), CloseCause> {
         let Phase::Admitting(admission) = &mut self.phase else { return Ok(()) };
-        let Some(exchange) = &mut admission.exchange else { return Ok(()) };
+        // Guesses that were made side by side must not all be answered.
+        self.line.check_failures(now)?;
+        let Some(exchange) = &mut admission.exchange else {
+            admission.checking = None;
+            match step.0 {
+                Outcome::Accept(_, login) => admission.login = login,
+                Outcome::Refuse(cause) => return Err(cause),
+                Outcome::Challenge(..) => {}
+            }
+            return self.go_on_admitting(now).map(drop);
+        };
         match exchange.finish(step)? {
             Progress::Challenge(data) => {
                 let mut output = std::mem::take(&mut self.line.output);
@@ -114,8 +135,9 @@ impl Client {
                 self.line.output = output;
                 sent
             }
-            Progress::Accepted(data) => {
-                admission.auth_data = data;
+            Progress::Accepted(data, mut login) => {
+                login.name_if_nameless(self.line.certified_user());
+                (admission.auth_data, admission.login) = (data, login);
                 self.go_on_admitting(now).map(drop)
             }
         }
@@ -133,9 +155,12 @@ impl Client {
         {
             return Ok(exchange.work().is_some());
         }
-        if admission.ticket.as_ref().is_some_and(|ticket| !ticket.is_called()) {
+        if admission.checking.is_some()
+            || admission.ticket.as_ref().is_some_and(|ticket| !ticket.is_called())
+        {
             return Ok(true);
         }
+        self.line.honours(&admission.login)?;
         // It could not be answered, and each try would leave more to save.
         let is_saved = admission.wishes.session_expiry > 0 || admission.will.is_some();
         if is_saved
@@ -145,17 +170,21 @@ impl Client {
         }
         // A CONNACK that cannot be sent must not cost an earlier connection its session.
         self.line.put_connack(admission, false, &mut Default::default())?;
-        match self.line.router().claim(
+        check_will_rights(&self.line, client_id, admission)?;
+        let place = self.line.take_place()?;
+        let claimant = Claimant {
             client_id,
-            admission.wishes.clean_start,
-            &self.line.waker,
-            now,
-        )? {
+            identity: &admission.login.identity,
+            clean_start: admission.wishes.clean_start,
+            respects_owner: self.line.services.access.policy().protects_sessions,
+        };
+        match self.line.router().claim(claimant, &self.line.waker, now)? {
             Claim::Wait(ticket) => {
                 admission.ticket = Some(ticket);
                 Ok(true)
             }
             Claim::Granted { session, resumed } => {
+                (self.line.handshake, self.line.place) = (None, Some(place));
                 self.phase =
                     Phase::Active(accept(&mut self.line, admission, session, resumed, now));
                 Ok(false)
@@ -164,7 +193,7 @@ impl Client {
     }
 }
 
-fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause> {
+fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, CloseCause> {
     let services = line.services.clone();
     let config = &services.router.cx.config;
     let will = connect.will.take();
@@ -175,6 +204,7 @@ fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause>
     if method == Some(HEALTH_PROBE) {
         return Err(CloseCause::HealthProbe);
     }
+    line.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
     let is_local = line.peer == Peer::InProcess;
     if let Some(server) = config.redirect.server.clone().filter(|_| !is_local) {
         return Err(CloseCause::Redirected { server, permanent: config.redirect.permanent });
@@ -190,14 +220,59 @@ fn admit(line: &mut Line, mut connect: Connect) -> Result<Admission, CloseCause>
         }
     }
     services.access.check_connect(line.client_id())?;
-    if method.is_none() && !is_local {
-        services.access.check_login(connect.username.as_deref(), connect.password.as_deref())?;
-    }
+    let check = match method {
+        None => line.check_login(&connect, now)?,
+        Some(_) => line.check_failures(now).map(|()| Check::Done(Login::default()))?,
+    };
+    let (login, checking) = match check {
+        Check::Done(login) => (login, None),
+        Check::Pending(work) => (Login::default(), Some(work)),
+    };
     let will = will.map(|will| checked_will(line, will)).transpose()?;
     let exchange = method
         .map(|name| Exchange::open(line, name, connect.username.clone(), auth_data))
         .transpose()?;
-    Ok(Admission { wishes, assigned_id, exchange, auth_data: Bytes::new(), will, ticket: None })
+    Ok(Admission {
+        wishes,
+        assigned_id,
+        exchange,
+        auth_data: Bytes::new(),
+        checking,
+        login,
+        will,
+        ticket: None,
+    })
+}
+
+/// A 5.0 client is told that its will could never go out. An older one could not be told why it was
+/// refused, so it gets in, as with Mosquitto. Either way the rules are asked again when the will is due.
+fn check_will_rights(
+    line: &Line,
+    client_id: &Arc<str>,
+    admission: &Admission,
+) -> Result<(), Refusal> {
+    let Some(topic) = admission.will.as_ref().map(|will| &will.message.as_given().topic) else {
+        return Ok(());
+    };
+    let rights = line
+        .services
+        .access
+        .policy()
+        .rules
+        .as_ref()
+        .and_then(|rules| rules.rights(&admission.login.identity, client_id));
+    match rights.and_then(|rights| rights.check_write(topic).err()).map(Refusal::WillDenied) {
+        Some(cause) if line.is_v5() => return Err(cause),
+        Some(cause) => line.report(&Event::Refused {
+            client_id,
+            peer: line.peer,
+            request: Request::Publish,
+            topic,
+            cause,
+        }),
+        None => {}
+    }
+    Ok(())
 }
 
 /// A will that could never be published is refused now, while the client can still be told.
@@ -254,6 +329,8 @@ fn accept(
         keep_alive: line.imposed_keep_alive(wishes.keep_alive).unwrap_or(wishes.keep_alive),
         problem_information: wishes.problem_information,
     };
-
-    Active::new(session, promises, farewell, admission.exchange.take())
+    let mut active = Active::new(session, promises, farewell, admission.exchange.take());
+    active.standing = Standing::new(std::mem::take(&mut admission.login), now);
+    active.pace = Pace::new(limits, now).filter(|_| line.peer != Peer::InProcess);
+    active
 }

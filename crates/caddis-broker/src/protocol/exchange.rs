@@ -6,7 +6,7 @@ use bytes::Bytes;
 use caddis_codec::{Auth, Packet, Property, ReasonCode};
 
 use super::Line;
-use crate::auth::{Answer, AuthFuture, AuthMethod, AuthRequest, AuthStep, Outcome};
+use crate::auth::{Answer, AuthFuture, AuthMethod, AuthRequest, AuthStep, Login, Outcome};
 use crate::events::{CloseCause, Peer};
 use crate::session::Output;
 
@@ -25,7 +25,7 @@ enum Stage {
 
 pub(super) enum Progress {
     Challenge(Bytes),
-    Accepted(Bytes),
+    Accepted(Bytes, Login),
 }
 
 impl Exchange {
@@ -111,10 +111,10 @@ impl Exchange {
 
     pub(super) fn finish(&mut self, step: AuthStep) -> Result<Progress, CloseCause> {
         match step.0 {
-            Outcome::Refuse(why) => Err(CloseCause::AuthFailed(why)),
-            Outcome::Accept(data) => {
+            Outcome::Refuse(cause) => Err(cause),
+            Outcome::Accept(data, login) => {
                 self.stage = Stage::Complete;
-                Ok(Progress::Accepted(data))
+                Ok(Progress::Accepted(data, login))
             }
             Outcome::Challenge(data, answer) => {
                 self.stage = Stage::Challenged(answer);

@@ -65,6 +65,13 @@ fn may_start_connect(first: u8) -> bool {
 impl Client {
     /// Handles the whole packets at the start of `input`, and says how many bytes they were.
     pub(crate) fn receive(&mut self, input: &[u8], turn: &mut Turn<'_>) -> (usize, Stop) {
+        if let Phase::Active(active) = &mut self.phase {
+            match active.review(&self.line, turn.now) {
+                Ok(true) => turn.route.clear(),
+                Ok(false) => {}
+                Err(cause) => self.close(cause, turn.now),
+            }
+        }
         let mut used = 0;
         loop {
             match self.receive_one(&input[used..], turn) {

@@ -9,7 +9,9 @@ mod connack;
 mod connect;
 mod exchange;
 mod intake;
+mod pace;
 mod publish;
+mod standing;
 mod subscribe;
 #[cfg(test)]
 mod tests;
@@ -21,8 +23,9 @@ use std::time::Duration;
 use caddis_codec::wire;
 use caddis_codec::{MAX_PACKET_SIZE, Packet, Properties, Property, Version};
 
-use crate::auth::{Access, AuthFuture, AuthStep};
-use crate::events::{Arrival, ClientCertificate, CloseCause, Event, Peer};
+use crate::auth::{Access, AuthFuture, AuthStep, Handshake, Place};
+use crate::config::Config;
+use crate::events::{ClientCertificate, CloseCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::router::Router;
 use crate::session::{Journal, Output};
@@ -34,6 +37,30 @@ pub(crate) use intake::{Stop, Turn};
 pub(crate) struct Services {
     pub(crate) router: Router,
     pub(crate) access: Access,
+}
+
+impl Services {
+    pub(crate) fn new(config: Config, access: Access, observer: Arc<dyn Observer>) -> Self {
+        let router = Router::new(config, observer);
+        router.set_rules(access.policy().rules.clone());
+        Self { router, access }
+    }
+}
+
+/// What is known of a connection before its first packet.
+pub(crate) struct Arrival {
+    pub(crate) peer: Peer,
+    /// Its place in `Config::listeners`, unless it comes from within the program.
+    pub(crate) listener: Option<usize>,
+    pub(crate) certificate: Option<Arc<dyn ClientCertificate>>,
+    pub(crate) handshake: Option<Box<Handshake>>,
+}
+
+impl Arrival {
+    /// For a peer that no limit on handshakes applies to.
+    pub(crate) fn new(peer: Peer, listener: Option<usize>) -> Self {
+        Self { peer, listener, certificate: None, handshake: None }
+    }
 }
 
 pub(crate) struct Client {
@@ -55,6 +82,10 @@ struct Line {
     peer: Peer,
     listener: Option<usize>,
     certificate: Option<Arc<dyn ClientCertificate>>,
+    /// Until it is accepted.
+    handshake: Option<Box<Handshake>>,
+    /// Among the connections, while it is one.
+    place: Option<Place>,
     waker: Waker,
     /// Unknown until the start of a CONNECT has been read.
     version: Option<Version>,
@@ -73,12 +104,14 @@ struct Line {
 impl Client {
     /// `waker` is woken whenever there may be output to take, or a wait has ended.
     pub(crate) fn new(services: Arc<Services>, arrival: Arrival, waker: Waker, now: Time) -> Self {
-        let Arrival { peer, listener, certificate } = arrival;
+        let Arrival { peer, listener, certificate, handshake } = arrival;
         let line = Line {
             services,
             peer,
             listener,
             certificate,
+            handshake,
+            place: None,
             waker,
             version: None,
             client_id: None,
@@ -167,10 +200,10 @@ impl Client {
         })
     }
 
-    /// The work of an authentication method, which the caller must poll and then hand to `finish_auth`.
+    /// The work of checking a login, which the caller must poll and then hand to `finish_auth`.
     pub(crate) fn auth_work(&mut self) -> Option<&mut AuthFuture> {
         match &mut self.phase {
-            Phase::Admitting(admission) => admission.exchange.as_mut()?.work(),
+            Phase::Admitting(admission) => admission.work(),
             Phase::Active(active) => active.exchange.as_mut()?.work(),
             Phase::AwaitingConnect | Phase::Closed => None,
         }
@@ -178,7 +211,7 @@ impl Client {
 
     pub(crate) fn finish_auth(&mut self, step: AuthStep, now: Time) {
         let outcome = match &mut self.phase {
-            Phase::Active(active) => active.finish_auth(&self.line, step),
+            Phase::Active(active) => active.finish_auth(&self.line, step, now),
             _ => self.finish_first_auth(step, now),
         };
         if let Err(cause) = outcome {

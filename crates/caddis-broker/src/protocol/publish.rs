@@ -50,6 +50,9 @@ impl Active {
             Some(waiting) if !waiting.ticket.is_called() => return Ok(Handled::Later),
             Some(_) => {
                 self.waiting = None;
+                if let Some(pace) = &mut self.pace {
+                    pace.excuse_wait(turn.now);
+                }
                 line.heard_at = Some(turn.now);
                 true
             }
@@ -113,6 +116,7 @@ impl Active {
         };
         let publisher = Publisher {
             client_id: Some(&self.session.client_id),
+            rights: self.rights.as_deref(),
             is_saved: qos == QoS::ExactlyOnce && self.farewell.session_expiry > 0,
             patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
         };
@@ -176,8 +180,14 @@ impl Active {
             line.is_v5() && qos != QoS::AtMostOnce && reason.is_allowed_in(PacketType::PubAck);
         // A closed 3.x client would resend for ever what it may never publish, so 3.1.1 allows an
         // acknowledgement [MQTT-3.3.5-2]. A QoS 0 message that does not fit is simply dropped.
-        let is_harmless = refusal == Refusal::SystemTopic
-            || (refusal == Refusal::MemoryBudget && qos == QoS::AtMostOnce);
+        let is_harmless = matches!(refusal, Refusal::SystemTopic | Refusal::Denied(_))
+            || (qos == QoS::AtMostOnce
+                && matches!(
+                    refusal,
+                    Refusal::MemoryBudget
+                        | Refusal::TooManyRetained(_)
+                        | Refusal::RetainedTooLarge(_)
+                ));
         if !can_tell && !is_harmless {
             return Err(refusal.into());
         }
@@ -187,14 +197,14 @@ impl Active {
             peer,
             request: Request::Publish,
             topic,
-            cause: refusal,
+            cause: refusal.clone(),
         });
         let wrap = match qos {
             QoS::AtMostOnce => return Ok(()),
             QoS::AtLeastOnce => Packet::PubAck,
             QoS::ExactlyOnce => Packet::PubRec,
         };
-        self.reply_explaining(line, Some(refusal), |properties| {
+        self.reply_explaining(line, Some(&refusal), |properties| {
             wrap(Ack { packet_id, reason, properties })
         })
     }

@@ -52,8 +52,13 @@ impl Active {
                     line.services.access.check(line.client_id(), Request::Subscribe, filter)
                 })
                 .and_then(|()| router.subscribe(&self.session, filter, options, identifier));
+            reasons.push(
+                outcome
+                    .as_ref()
+                    .map_or_else(Refusal::reason_code, |()| ReasonCode::granted(options.qos)),
+            );
             if let Err(cause) = outcome {
-                first_refusal.get_or_insert(cause);
+                first_refusal.get_or_insert_with(|| cause.clone());
                 let (client_id, peer) = (line.client_id(), line.peer);
                 line.report(&Event::Refused {
                     client_id,
@@ -63,12 +68,9 @@ impl Active {
                     cause,
                 });
             }
-            reasons.push(
-                outcome.map_or_else(Refusal::reason_code, |()| ReasonCode::granted(options.qos)),
-            );
         }
         turn.work += FILTER_WORK * reasons.len();
-        self.reply_explaining(line, first_refusal, |properties| {
+        self.reply_explaining(line, first_refusal.as_ref(), |properties| {
             Packet::SubAck(SubAck {
                 packet_id: subscribe.packet_id,
                 reasons: reasons.clone(),

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::Router;
 use super::group::Group;
 use crate::events::DropCause;
-use crate::message::{Delivery, OwnedMessage, Time};
+use crate::message::{Delivery, Identity, OwnedMessage, Time};
 use crate::session::{Ownership, Session, Will};
 use crate::store::{Batch, Contents, Load, Loaded, QueueRow, SessionRow, SubscriptionRow};
 
@@ -105,7 +105,10 @@ impl Router {
     }
 
     fn restore_session(&self, key: u64, row: SessionRow, died_at: Time) -> Arc<Session> {
-        let session = Arc::new(Session::new(key, row.client_id.clone(), &self.cx.budget));
+        let session =
+            Arc::new(Session::new(key, row.client_id.clone(), row.identity, &self.cx.budget));
+        self.apply_rules(&session);
+        self.session_count.fetch_add(1, Ordering::Relaxed);
         let left_at = row.left_at.unwrap_or(died_at);
         let will = row.will.map(|(message, delay)| {
             Arc::new(Will::new(OwnedMessage::new(message), delay, &self.cx.budget))
@@ -143,7 +146,8 @@ impl Router {
 
     /// The rest of the backlog of a session or group that had ended. It is handed on or reported.
     fn restore_remains(&self, key: u64, queue: &QueueRow) {
-        let session = Arc::new(Session::new(key, queue.name.clone(), &self.cx.budget));
+        let session =
+            Arc::new(Session::new(key, queue.name.clone(), Identity::Anonymous, &self.cx.budget));
         self.saved.lock().insert(key, Saved::Session(session.clone()));
         let mut state = session.lock();
         state.outbox.restore(key, queue, Vec::new());

@@ -3,19 +3,14 @@
 use std::sync::Arc;
 use std::task::Wake;
 
-use foldhash::HashMap;
-use foldhash::fast::RandomState;
-use indexmap::IndexMap;
 use parking_lot::Mutex;
 
+use super::members::{Choice, Members};
 use super::subscriptions::Subscriber;
-use crate::events::DropCause;
+use crate::events::{Denial, DropCause};
 use crate::message::{Budget, Delivery, GroupId, MessageRef, Stored, Terms, Time};
-use crate::session::{Context, Hold, Journal, Outbox, Room, Ticket, Waiters};
+use crate::session::{Context, Hold, Journal, Outbox, Room, Ticket};
 use crate::store::{Batch, Load, Loaded, QueueRow};
-
-/// How many members are compared for one message, so that its cost does not grow with the group.
-const CANDIDATES: usize = 16;
 
 pub(super) struct Group {
     pub(super) id: GroupId,
@@ -23,30 +18,9 @@ pub(super) struct Group {
     members: Mutex<Members>,
 }
 
-struct Members {
-    connected: IndexMap<u64, Subscriber, RandomState>,
-    offline: HashMap<u64, Subscriber>,
-    /// Whose turn it is among the connected.
-    next: usize,
-    /// Fills while nobody is connected, as an offline session does. A durable one also keeps all that
-    /// no member can be sent at once: in a member's queue it might be stranded on disk, or not be saved.
-    backlog: Outbox,
-    /// Held while the backlog waits for a member to catch up.
-    ticket: Option<Ticket>,
-    /// Whoever waits for any member, and so is let go by a new one.
-    waiters: Waiters,
-}
-
 impl Group {
     pub(super) fn new(id: GroupId, filter: Arc<str>, budget: &Budget) -> Self {
-        let members = Members {
-            connected: IndexMap::default(),
-            offline: HashMap::default(),
-            next: 0,
-            backlog: Outbox::new(filter.clone(), budget),
-            waiters: Waiters::default(),
-            ticket: None,
-        };
+        let members = Members::new(Outbox::new(filter.clone(), budget));
         Self { id, filter, members: Mutex::new(members) }
     }
 
@@ -103,30 +77,45 @@ impl Group {
         {
             return;
         }
-        while let Some(index) = members.choose(cx) {
-            let Some(Delivery { message, .. }) = members.backlog.take_first(cx) else { break };
-            if message.has_expired(now) {
-                cx.report_drop(&self.filter, message.topic(), DropCause::Expired);
-            } else {
-                let member = &members.connected[index];
-                let terms = member.terms(&message.view(), self.id);
-                member.session.lock().outbox.offer(&mut message.incoming(), terms, cx, now);
-                members.next = index + 1;
+        while let Some(message) = members.backlog.first().cloned() {
+            let mut incoming = message.incoming();
+            let topic = incoming.message.topic;
+            let choice = members.choose(topic, cx);
+            if let Ok(Choice::Backlog) = choice {
+                break;
+            }
+            members.backlog.take_first(cx);
+            match choice {
+                _ if message.has_expired(now) => {
+                    cx.report_drop(&self.filter, topic, DropCause::Expired)
+                }
+                Err(denial) => cx.report_drop(&self.filter, topic, DropCause::Withdrawn(denial)),
+                Ok(choice) => {
+                    let view = incoming.message;
+                    members.with_outbox(
+                        choice,
+                        self.id,
+                        &view,
+                        true,
+                        |outbox, terms| match choice {
+                            Choice::Offline(_) => {
+                                outbox.offer_unless_overrun(&mut incoming, terms, cx, now)
+                            }
+                            _ => outbox.offer(&mut incoming, terms, cx, now),
+                        },
+                    );
+                }
             }
         }
         members.backlog.request_load(cx);
         members.backlog.release_waiters(cx);
-        if let Some(journal) = cx.journal.as_ref().filter(|_| members.backlog.has_first()) {
+        if let (Some(journal), Some(first)) = (&cx.journal, members.backlog.first()) {
             let ticket = Ticket::new(&Arc::new(Nudge(journal.clone(), self.id)).into());
             let hold = ticket.hold();
-            members.ticket = Some(ticket);
-            for index in members.candidates() {
-                members.connected[index]
-                    .session
-                    .lock()
-                    .outbox
-                    .wake_when_caught_up(hold.clone(), cx);
+            for (_, mut member) in members.candidates(first.topic()) {
+                member.outbox.wake_when_caught_up(hold.clone(), cx);
             }
+            members.ticket = Some(ticket);
             members.waiters.push(hold);
         }
     }
@@ -168,26 +157,46 @@ impl Group {
         }
         let mut incoming = message.incoming();
         let message = incoming.message;
-        self.with_outbox(&message, true, cx, now, |outbox, terms| {
-            outbox.offer(&mut incoming, terms, cx, now)
-        });
+        self.offer(&message, cx, now, |outbox, terms| outbox.offer(&mut incoming, terms, cx, now));
+    }
+
+    /// Calls `give` with the outbox whose turn it is, or reports that no member may read the message.
+    pub(super) fn offer(
+        &self,
+        message: &MessageRef<'_>,
+        cx: &Context,
+        now: Time,
+        give: impl FnOnce(&mut Outbox, Terms),
+    ) {
+        if let Err(denial) = self.with_outbox(message, true, cx, now, give) {
+            cx.report_drop(&self.filter, message.topic, DropCause::Denied(denial));
+        }
     }
 
     /// Keeps a publisher waiting until any member has room, leaves or joins.
-    pub(super) fn keep_waiting(&self, hold: Hold, size: usize, cx: &Context, now: Time) {
+    pub(super) fn keep_waiting(
+        &self,
+        hold: Hold,
+        message: &MessageRef<'_>,
+        cx: &Context,
+        now: Time,
+    ) {
         let mut members = self.members.lock();
         let is_backlog_full = !members.backlog.is_empty();
         if is_backlog_full {
             members.backlog.keep_waiting(hold.clone(), now);
         }
-        for index in members.candidates() {
-            let outbox = &mut members.connected[index].session.lock().outbox;
-            if !is_backlog_full && outbox.room_for(size, cx, now) != Room::Wait {
+        // It is whoever holds up the backlog that holds up the publisher.
+        let topic = members.backlog.first().map_or(message.topic, Stored::topic);
+        let mut is_held = is_backlog_full;
+        for (_, mut member) in members.candidates(topic) {
+            if !is_backlog_full && member.outbox.room_for(message.size(), cx, now) != Room::Wait {
                 return;
             }
-            outbox.keep_waiting(hold.clone(), now);
+            member.outbox.keep_waiting(hold.clone(), now);
+            is_held = true;
         }
-        if !members.connected.is_empty() {
+        if is_held && !members.connected.is_empty() {
             members.waiters.push(hold);
         }
     }
@@ -200,13 +209,15 @@ impl Group {
         cx: &Context,
         now: Time,
         visit: impl FnOnce(&mut Outbox, Terms) -> R,
-    ) -> R {
+    ) -> Result<R, Denial> {
         let members = &mut *self.members.lock();
-        let outcome = members.with_outbox(self.id, message, take_turn, cx, visit);
+        let choice = members.choose(message.topic, cx)?;
+        let choice = if members.backlog.is_empty() { choice } else { Choice::Backlog };
+        let outcome = members.with_outbox(choice, self.id, message, take_turn, visit);
         if !members.backlog.is_empty() {
             self.drain(members, cx, now);
         }
-        outcome
+        Ok(outcome)
     }
 }
 
@@ -216,51 +227,5 @@ struct Nudge(Arc<Journal>, GroupId);
 impl Wake for Nudge {
     fn wake(self: Arc<Self>) {
         self.0.nudge(self.1.0.get());
-    }
-}
-
-impl Members {
-    fn take_connected(&mut self, session_key: u64) -> Option<Subscriber> {
-        let member = self.connected.swap_remove(&session_key);
-        if self.connected.is_empty() {
-            self.backlog.go_offline();
-        }
-        member
-    }
-
-    fn with_outbox<R>(
-        &mut self,
-        id: GroupId,
-        message: &MessageRef<'_>,
-        take_turn: bool,
-        cx: &Context,
-        visit: impl FnOnce(&mut Outbox, Terms) -> R,
-    ) -> R {
-        let Some(index) = self.choose(cx).filter(|_| self.backlog.is_empty()) else {
-            return visit(&mut self.backlog, Terms { qos: message.qos, ..Terms::default() });
-        };
-        if take_turn {
-            self.next = index + 1;
-        }
-        let member = &self.connected[index];
-        visit(&mut member.session.lock().outbox, member.terms(message, id))
-    }
-
-    fn candidates(&self) -> impl Iterator<Item = usize> + use<> {
-        let count = self.connected.len();
-        (self.next..self.next + count.min(CANDIDATES)).map(move |turn| turn % count)
-    }
-
-    /// The next member in turn that keeps up, or else, unless the backlog is durable, the one that is least behind.
-    fn choose(&self, cx: &Context) -> Option<usize> {
-        let mut best: Option<(usize, usize)> = None;
-        for index in self.candidates() {
-            match self.connected[index].session.lock().outbox.lag(cx) {
-                0 => return Some(index),
-                lag if best.is_none_or(|(least, _)| lag < least) => best = Some((lag, index)),
-                _ => {}
-            }
-        }
-        best.filter(|_| !self.backlog.is_durable()).map(|(_, index)| index)
     }
 }

@@ -5,6 +5,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 use caddis_codec::QoS;
@@ -13,8 +14,8 @@ use foldhash::HashSet;
 
 use super::durable::Saved;
 use super::{Patience, Publisher, Route, Router};
-use crate::events::{DropCause, Refusal};
-use crate::message::{Delivery, Time};
+use crate::events::{CloseCause, DropCause, Refusal};
+use crate::message::{Delivery, Identity, Time};
 use crate::session::{Link, Output, Ownership, Session, State, Ticket, Will};
 
 const TIMERS_AT_ONCE: usize = 256;
@@ -22,6 +23,14 @@ const TIMERS_AT_ONCE: usize = 256;
 /// A session that is being taken over does not go offline in between, which could cost it messages,
 /// unless the new connection fails to claim it in this time.
 const HANDOVER_SECONDS: u32 = 1;
+
+pub(crate) struct Claimant<'a> {
+    pub(crate) client_id: &'a Arc<str>,
+    pub(crate) identity: &'a Identity,
+    pub(crate) clean_start: bool,
+    /// Whether it is kept from the session of another user.
+    pub(crate) respects_owner: bool,
+}
 
 pub(crate) enum Claim {
     /// The caller owns the session, and must `attach` or `release` it.
@@ -47,26 +56,26 @@ impl Router {
         }
     }
 
+    /// Whether a connection has the session with this id.
+    pub(crate) fn is_in_use(&self, client_id: &str) -> bool {
+        let session = self.sessions.get(client_id).map(|entry| entry.value().clone());
+        session.is_some_and(|session| session.lock().ownership == Ownership::Owned)
+    }
+
     pub(crate) fn claim(
         &self,
-        client_id: &Arc<str>,
-        clean_start: bool,
+        claimant: Claimant<'_>,
         waker: &Waker,
         now: Time,
-    ) -> Result<Claim, Refusal> {
+    ) -> Result<Claim, CloseCause> {
+        let Claimant { client_id, identity, clean_start, respects_owner } = claimant;
         loop {
             let session = match self.sessions.entry(client_id.clone()) {
                 Entry::Occupied(entry) => entry.get().clone(),
-                Entry::Vacant(_)
-                    if self.cx.budget.free_with_reserve()
-                        < size_of::<Session>() + client_id.len() =>
-                {
-                    return Err(Refusal::MemoryBudget);
-                }
                 Entry::Vacant(entry) => {
-                    let session =
-                        Arc::new(Session::new(self.new_key(), client_id.clone(), &self.cx.budget));
-                    entry.insert(session.clone());
+                    let session = self.new_session(client_id, identity)?;
+                    drop(entry.insert(session.clone()));
+                    self.apply_rules(&session);
                     if let Some(journal) = &self.cx.journal {
                         journal.depend_on_end_of(client_id);
                     }
@@ -75,6 +84,15 @@ impl Router {
             };
             {
                 let mut state = session.lock();
+                let is_over = state.ownership == Ownership::Ended
+                    || state.expires_at.is_some_and(|at| at <= now);
+                if let Identity::Proven(owner) = &state.identity
+                    && respects_owner
+                    && !is_over
+                    && state.identity != *identity
+                {
+                    return Err(CloseCause::SessionProtected(owner.clone()));
+                }
                 match state.ownership {
                     Ownership::Ended => continue,
                     Ownership::Owned => {
@@ -93,10 +111,31 @@ impl Router {
                 state.expires_at = None;
                 state.offline_at = None;
                 drop(state);
+                self.set_identity(&session, identity);
                 return Ok(Claim::Granted { session, resumed: true });
             }
             self.end(&session, DropCause::SessionEnded, now);
         }
+    }
+
+    fn new_session(
+        &self,
+        client_id: &Arc<str>,
+        identity: &Identity,
+    ) -> Result<Arc<Session>, Refusal> {
+        if self.cx.budget.free_with_reserve() < size_of::<Session>() + client_id.len() {
+            return Err(Refusal::MemoryBudget);
+        }
+        let most = self.cx.config.limits.max_sessions;
+        self.session_count
+            .fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1))
+            .map_err(|_| Refusal::TooManySessions(most))?;
+        Ok(Arc::new(Session::new(
+            self.new_key(),
+            client_id.clone(),
+            identity.clone(),
+            &self.cx.budget,
+        )))
     }
 
     /// `farewell` is what the connection would leave behind if it were lost now.
@@ -196,14 +235,12 @@ impl Router {
 
     /// Ends every offline session, with no will, and forgets the retained messages.
     pub(crate) fn wipe(&self, cause: DropCause, now: Time) {
-        let sessions: Vec<Arc<Session>> =
-            self.sessions.iter().map(|entry| entry.value().clone()).collect();
-        for session in sessions.iter().filter(|session| self.own_if_free(session)) {
+        for session in self.all_sessions().iter().filter(|session| self.own_if_free(session)) {
             let will = session.lock().pending_will.take();
             if let Some((_, will)) = will {
-                self.cx.report_drop(&session.client_id, will.message.at(now).topic, cause);
+                self.cx.report_drop(&session.client_id, will.message.at(now).topic, cause.clone());
             }
-            self.end(session, cause, now);
+            self.end(session, cause.clone(), now);
         }
         self.retained.clear(&self.cx);
     }
@@ -279,17 +316,18 @@ impl Router {
         for delivery in unacknowledged {
             if delivery.terms.qos == QoS::ExactlyOnce {
                 // The client may have it, so no other member may [MQTT-4.8.2-5].
-                self.cx.report_drop(&session.client_id, delivery.message.topic(), cause);
+                self.cx.report_drop(&session.client_id, delivery.message.topic(), cause.clone());
             } else {
-                self.return_to_group(session, &delivery, cause, now);
+                self.return_to_group(session, &delivery, cause.clone(), now);
             }
         }
         for delivery in unsent {
-            self.return_to_group(session, &delivery, cause, now);
+            self.return_to_group(session, &delivery, cause.clone(), now);
         }
         if let Some((_, will)) = will {
             self.publish_will(session, &will, now); // MQTT-3.1.2-8
         }
+        self.session_count.fetch_sub(1, Relaxed);
         self.sessions.remove(&session.client_id);
         session.lock().let_go(Ownership::Ended);
     }
@@ -309,8 +347,10 @@ impl Router {
     }
 
     fn publish_will(&self, session: &Session, will: &Will, now: Time) {
+        let rights = session.lock().outbox.rights.clone();
         let publisher = Publisher {
             client_id: Some(&session.client_id),
+            rights: rights.as_deref(),
             patience: Patience::Gone,
             is_saved: false,
         };

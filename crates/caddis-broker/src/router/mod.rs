@@ -5,15 +5,17 @@
 mod durable;
 mod group;
 mod lifecycle;
+mod members;
 mod publish;
 mod retained;
+mod rights;
 mod route;
 mod subscriptions;
 mod trie;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 use foldhash::HashMap;
@@ -24,7 +26,7 @@ use crate::config::{Config, SyncMode};
 use crate::events::Observer;
 use crate::message::{Budget, Time};
 use crate::session::{Context, Journal, Session};
-pub(crate) use lifecycle::{Claim, Farewell};
+pub(crate) use lifecycle::{Claim, Claimant, Farewell};
 pub(crate) use publish::{Patience, Published, Publisher};
 use retained::Retained;
 pub(crate) use route::Route;
@@ -34,6 +36,8 @@ pub(crate) struct Router {
     pub(crate) cx: Context,
     pub(crate) retained: Retained,
     sessions: DashMap<Arc<str>, Arc<Session>, RandomState>,
+    /// The map cannot be counted while an entry of it is held.
+    session_count: AtomicUsize,
     table: RwLock<Table>,
     /// Rises with each change to the table, so that a [`Route`] knows when it is stale.
     table_version: AtomicU64,
@@ -61,12 +65,17 @@ impl Router {
             },
             retained: Retained::default(),
             sessions: DashMap::default(),
+            session_count: AtomicUsize::new(0),
             table: RwLock::default(),
             table_version: AtomicU64::new(0),
             timers: Mutex::default(),
             saved: Mutex::default(),
             last_key: AtomicU64::new(0),
         }
+    }
+
+    fn all_sessions(&self) -> Vec<Arc<Session>> {
+        self.sessions.iter().map(|entry| entry.value().clone()).collect()
     }
 
     fn new_key(&self) -> u64 {

@@ -6,7 +6,8 @@ use std::task::Waker;
 use caddis_codec::QoS;
 
 use super::{Route, Router};
-use crate::events::{Event, Refusal};
+use crate::auth::Rights;
+use crate::events::{DropCause, Event, Refusal};
 use crate::message::{Incoming, MessageRef, Terms, Time};
 use crate::session::{Outbox, Room, Ticket};
 
@@ -24,6 +25,8 @@ pub(crate) enum Patience<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Publisher<'a> {
     pub(crate) client_id: Option<&'a Arc<str>>,
+    /// There while rules apply to it.
+    pub(crate) rights: Option<&'a Rights>,
     pub(crate) patience: Patience<'a>,
     /// Whether the store will know that the message was received, so that a resend is no new one.
     pub(crate) is_saved: bool,
@@ -45,6 +48,8 @@ impl Router {
             Err(Refusal::QoSTooHigh(config.mqtt.max_qos))
         } else if message.retain && !config.mqtt.retain {
             Err(Refusal::RetainOff)
+        } else if message.retain && message.payload.len() > config.limits.max_retained_size {
+            Err(Refusal::RetainedTooLarge(config.limits.max_retained_size))
         } else if self.is_too_deep(message.topic) {
             Err(Refusal::TopicTooDeep(config.limits.max_topic_levels))
         } else {
@@ -63,6 +68,10 @@ impl Router {
         now: Time,
     ) -> Result<Published, Refusal> {
         self.check_message(&message)?;
+        // A topic gets a route only once it has been allowed.
+        if let Some(rights) = publisher.rights.filter(|_| !route.is_for(message.topic)) {
+            rights.check_write(message.topic).map_err(Refusal::Denied)?;
+        }
         let client_id = publisher.client_id.map(|id| &**id);
         self.update_route(route, message.topic, client_id);
         let is_gone = matches!(publisher.patience, Patience::Gone);
@@ -108,9 +117,16 @@ impl Router {
             offer(&mut target.session.lock().outbox, target.terms(&message));
         }
         for group in &route.groups {
-            group.with_outbox(&message, true, &self.cx, now, &mut offer);
+            group.offer(&message, &self.cx, now, &mut offer);
         }
-        route.work += route.len();
+        for (session, denial) in &route.denied {
+            self.cx.report_drop(
+                &session.client_id,
+                message.topic,
+                DropCause::Denied(denial.clone()),
+            );
+        }
+        route.work += route.len() + route.denied.len();
         Ok(Published::Accepted)
     }
 
@@ -150,8 +166,9 @@ impl Router {
             }
         }
         for group in &route.groups {
-            if let Some(hold) = hold_for(group.with_outbox(message, false, cx, now, room_in))? {
-                group.keep_waiting(hold, size, cx, now);
+            let room = group.with_outbox(message, false, cx, now, room_in).unwrap_or(Room::Yes);
+            if let Some(hold) = hold_for(room)? {
+                group.keep_waiting(hold, message, cx, now);
             }
         }
         Ok(ticket)

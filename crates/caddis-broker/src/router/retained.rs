@@ -95,7 +95,11 @@ impl Retained {
             .then(|| Entry::new(incoming.stored(&cx.budget), publisher.cloned(), &cx.budget));
         let mut store = self.0.write();
         let replaced = store.entries.get(message.topic).map_or(0, Entry::size);
+        let most = cx.config.limits.max_retained_messages;
         match entry {
+            Some(_) if replaced == 0 && store.entries.len() >= most => {
+                return Err(Refusal::TooManyRetained(most));
+            }
             Some(entry)
                 if entry.size() > replaced && store.bytes - replaced + entry.size() > allowance =>
             {

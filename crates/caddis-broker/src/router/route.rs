@@ -7,6 +7,7 @@ use caddis_codec::QoS;
 
 use super::Router;
 use super::group::Group;
+use crate::events::Denial;
 use crate::message::{Identifiers, MessageRef, Terms};
 use crate::session::Session;
 
@@ -39,6 +40,8 @@ pub(crate) struct Route {
     table_version: u64,
     pub(super) sessions: Vec<Target>,
     pub(super) groups: Vec<Arc<Group>>,
+    /// Those whose filters match, but who may not read the topic.
+    pub(super) denied: Vec<(Arc<Session>, Denial)>,
     /// Trie nodes, subscriptions and deliveries since it was last taken.
     pub(super) work: usize,
 }
@@ -49,6 +52,12 @@ impl Route {
         self.topic.clear();
         self.sessions.clear();
         self.groups.clear();
+        self.denied.clear();
+    }
+
+    #[inline]
+    pub(super) fn is_for(&self, topic: &str) -> bool {
+        self.topic == topic
     }
 
     pub(crate) fn take_work(&mut self) -> usize {
@@ -77,7 +86,7 @@ impl Route {
 impl Router {
     #[inline]
     pub(super) fn update_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) {
-        if route.table_version != self.table_version.load(Ordering::SeqCst) || route.topic != topic
+        if route.table_version != self.table_version.load(Ordering::SeqCst) || !route.is_for(topic)
         {
             self.find_route(route, topic, publisher);
         }
@@ -105,10 +114,17 @@ impl Router {
                 });
             }
         });
+        let has_rules = table.rules.is_some();
         drop(table);
         route.work += nodes;
         if filters > 1 {
             route.merge_overlaps();
+        }
+        if has_rules {
+            route.sessions.retain(|Target { session, .. }| {
+                let verdict = session.lock().outbox.check_read(topic);
+                verdict.map_err(|denial| route.denied.push((session.clone(), denial))).is_ok()
+            });
         }
     }
 }

@@ -12,6 +12,7 @@ use super::Router;
 use super::durable::Saved;
 use super::group::Group;
 use super::trie::{Trie, Vacancy};
+use crate::auth::Rules;
 use crate::events::Refusal;
 use crate::message::{GroupId, MessageRef, Terms, Time};
 use crate::session::{Cursor, Replay, Session, shrink};
@@ -28,12 +29,12 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub(super) fn terms(&self, message: &MessageRef<'_>, group: GroupId) -> Terms {
+    pub(super) fn terms(&self, message: &MessageRef<'_>, group: Option<GroupId>) -> Terms {
         Terms {
             qos: self.options.qos.min(message.qos),
             retain: message.retain && self.options.retain_as_published,
             identifiers: self.identifier.into(),
-            group: Some(group),
+            group,
         }
     }
 }
@@ -56,6 +57,7 @@ impl Vacancy for Subscribers {
 #[derive(Default)]
 pub(super) struct Table {
     pub(super) trie: Trie<Subscribers>,
+    pub(super) rules: Option<Arc<Rules>>,
     groups: HashMap<GroupId, Arc<Group>>,
 }
 
@@ -156,6 +158,8 @@ impl Router {
         if self.is_too_deep(topic::split_shared(filter).map_or(filter, |(_, unshared)| unshared)) {
             return Err(Refusal::FilterTooDeep(limits.max_topic_levels));
         }
+        let rights = session.lock().outbox.rights.clone();
+        rights.map_or(Ok(()), |rights| rights.check_filter(filter)).map_err(Refusal::Denied)?;
         let state = session.lock();
         let is_new = !state.subscriptions.contains_key(filter);
         if is_new && state.subscriptions.len() >= limits.max_subscriptions {
@@ -263,7 +267,7 @@ impl Router {
         self.table.read().groups.get(&id).cloned()
     }
 
-    fn change_table<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
+    pub(super) fn change_table<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
         let mut table = self.table.write();
         self.table_version.fetch_add(1, Ordering::SeqCst);
         change(&mut table)

@@ -72,6 +72,7 @@ impl Session {
                     ledger.will.as_ref().or(state.pending_will.as_ref().map(|(_, will)| will));
                 let row = (!has_ended).then(|| SessionRow {
                     client_id: self.client_id.clone(),
+                    identity: state.identity.clone(),
                     expiry_interval: ledger.expiry_interval,
                     left_at: ledger.left_at,
                     will: will.map(|will| (will.message.as_given().clone(), will.delay)),

@@ -17,7 +17,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::config::Config;
 use crate::events::{DropCause, Event, Observer};
-use crate::message::{Budget, Charge, Delivery, GroupId, Identifiers, OwnedMessage, Terms, Time};
+use crate::message::{
+    Budget, Charge, Delivery, GroupId, Identifiers, Identity, OwnedMessage, Terms, Time,
+};
 pub(crate) use journal::{Call, Journal, Scope};
 use ledger::Ledger;
 
@@ -81,6 +83,8 @@ impl Will {
 
 pub(crate) struct State {
     pub(crate) ownership: Ownership,
+    /// Of its latest connection.
+    pub(crate) identity: Identity,
     /// New connections that wait for the owner to let go.
     pub(crate) contenders: Waiters,
     /// Each filter, with its group if it is shared.
@@ -103,12 +107,14 @@ pub(crate) struct State {
 
 impl Session {
     /// A new session, owned by the caller.
-    pub(crate) fn new(key: u64, client_id: Arc<str>, budget: &Budget) -> Self {
+    pub(crate) fn new(key: u64, client_id: Arc<str>, identity: Identity, budget: &Budget) -> Self {
+        let names = client_id.len() + identity.name().map_or(0, str::len);
         let state = State {
             ownership: Ownership::Owned,
             contenders: Waiters::default(),
             subscriptions: HashMap::default(),
-            charge: budget.charge(size_of::<Self>() + client_id.len()),
+            charge: budget.charge(size_of::<Self>() + names),
+            identity,
             ids_charge: budget.charge(0),
             unreleased: HashMap::default(),
             pending_will: None,

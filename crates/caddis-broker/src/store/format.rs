@@ -7,7 +7,9 @@ use caddis_codec::{Properties, QoS, RetainHandling, SubscriptionOptions, wire};
 use redb::TableDefinition;
 
 use super::{FlightRow, QueueRow, RetainedRow, SessionRow, StoreError, SubscriptionRow};
-use crate::message::{Budget, GroupId, Identifiers, Incoming, Message, MessageRef, Terms, Time};
+use crate::message::{
+    Budget, GroupId, Identifiers, Identity, Incoming, Message, MessageRef, Terms, Time,
+};
 
 pub(super) const VERSION: u64 = 1;
 
@@ -138,6 +140,9 @@ impl Encoder {
                 expires_at: None,
             });
         });
+        if let Some(name) = row.identity.name() {
+            self.number(matches!(row.identity, Identity::Proven(_)).into()).bytes(name);
+        }
         &self.0
     }
 
@@ -264,7 +269,12 @@ impl<'a> Decoder<'a> {
                 delay,
             ))
         })?;
-        Ok(SessionRow { client_id, expiry_interval, left_at, will: wills.pop() })
+        let identity = match (!self.0.is_empty()).then(|| self.number::<u8>()).transpose()? {
+            None => Identity::Anonymous,
+            Some(1) => Identity::Proven(self.text()?.into()),
+            Some(_) => Identity::Claimed(self.text()?.into()),
+        };
+        Ok(SessionRow { client_id, identity, expiry_interval, left_at, will: wills.pop() })
     }
 
     pub(super) fn subscription(mut self) -> Decoded<SubscriptionRow> {

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use caddis_codec::SubscriptionOptions;
 
-use crate::message::{Delivery, GroupId, Message, Stored, Time};
+use crate::message::{Delivery, GroupId, Identity, Message, Stored, Time};
 
 pub(crate) struct SessionRow {
     pub(crate) client_id: Arc<str>,
+    pub(crate) identity: Identity,
     pub(crate) expiry_interval: u32,
     /// When its last connection ended, or nothing while it has one.
     pub(crate) left_at: Option<Time>,

@@ -86,14 +86,14 @@ impl Recorder {
             Event::Unsubscribed { client_id, filter } => {
                 return self.note(Some(client_id), format!("unsubscribed from {}", Quoted(filter)));
             }
-            Event::Refused { client_id, request, topic, cause, .. } => {
+            Event::Refused { client_id, request, topic, ref cause, .. } => {
                 let what = if request == Request::Publish { "publish" } else { "subscribe" };
                 return self.note(
                     Some(client_id),
                     format!("could not {what} to {}: {cause}", Quoted(topic)),
                 );
             }
-            Event::Dropped { client_id, topic, cause } => {
+            Event::Dropped { client_id, topic, ref cause } => {
                 return self.note(
                     Some(client_id),
                     format!("lost a message on {}: {cause}", Quoted(topic)),

@@ -11,6 +11,7 @@ mod disk;
 mod ends;
 mod flow;
 mod guarantees;
+mod pace;
 mod packets;
 mod properties;
 mod queues;

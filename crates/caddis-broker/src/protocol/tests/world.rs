@@ -19,9 +19,9 @@ use tokio_util::codec::{Decoder, Encoder};
 use super::packets::{connect, subscribe};
 use crate::auth::{Access, AuthMethod};
 use crate::config::Config;
-use crate::events::{Arrival, DropCause, Event, Observer, Peer};
+use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
-use crate::protocol::{Client, Services, Stop, Turn};
+use crate::protocol::{Arrival, Client, Services, Stop, Turn};
 use crate::router::{Route, Router};
 use crate::session::{Journal, Output};
 
@@ -31,7 +31,7 @@ struct Drops(Mutex<Vec<(String, DropCause)>>);
 impl Observer for Drops {
     fn observe(&self, event: &Event<'_>) {
         if let Event::Dropped { client_id, cause, .. } = event {
-            self.0.lock().push((client_id.to_string(), *cause));
+            self.0.lock().push((client_id.to_string(), cause.clone()));
         }
     }
 }
@@ -135,8 +135,8 @@ impl World {
 
     pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
         let (config, drops) = (Config::from_toml(settings).unwrap(), Arc::<Drops>::default());
-        let access = Access::new(&config, methods, None);
-        let services = Arc::new(Services { router: Router::new(config, drops.clone()), access });
+        let access = Access::new(&config, methods, None).unwrap();
+        let services = Arc::new(Services::new(config, access, drops.clone()));
         Self(Rc::new(Shared {
             services,
             drops,
@@ -178,7 +178,7 @@ impl World {
     pub(super) fn open(&self, version: Version) -> Device {
         let woken = Arc::new(Flag(true.into()));
         let peer = Peer::Network(([127, 0, 0, 1], 50_000).into());
-        let arrival = Arrival { peer, listener: Some(0), certificate: None };
+        let arrival = Arrival::new(peer, Some(0));
         let socket = Rc::new(RefCell::new(Socket {
             client: Client::new(self.0.services.clone(), arrival, woken.clone().into(), self.now()),
             woken,

@@ -11,9 +11,10 @@ use caddis_codec::QoS;
 use super::inflight::Inflight;
 use super::queue::Queue;
 use super::{Context, Delivery, Hold, Link, Replay, Terms, Waiters};
+use crate::auth::Rights;
 use crate::config::WhenFull;
-use crate::events::DropCause;
-use crate::message::{Budget, Incoming, Time};
+use crate::events::{Denial, DropCause};
+use crate::message::{Budget, Incoming, Stored, Time};
 
 /// Whether a QoS 1 or 2 message may be offered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +29,8 @@ pub(crate) enum Room {
 pub(crate) struct Outbox {
     /// The client id, or the filter of a shared group.
     name: Arc<str>,
+    /// There while rules apply to its client.
+    pub(crate) rights: Option<Arc<Rights>>,
     queue: Queue,
     inflight: Inflight,
     /// Each with its place in the queue.
@@ -58,6 +61,7 @@ impl Outbox {
     pub(crate) fn new(name: Arc<str>, budget: &Budget) -> Self {
         Self {
             name,
+            rights: None,
             queue: Queue::new(budget),
             inflight: Inflight::default(),
             replays: VecDeque::new(),
@@ -69,6 +73,12 @@ impl Outbox {
             log: None,
             depends_on: 0,
         }
+    }
+
+    /// Whoever offers a message asks this first. What has waited is asked about again when its turn comes.
+    #[inline]
+    pub(crate) fn check_read(&self, topic: &str) -> Result<(), Denial> {
+        self.rights.as_ref().map_or(Ok(()), |rights| rights.check_read(topic))
     }
 
     /// Applies `queue.when_full` before any subscriber has the message, so that it waits or is
@@ -237,7 +247,7 @@ impl Outbox {
             return false;
         }
         self.drop_expired(cx, now);
-        if !self.has_first() {
+        if self.first().is_none() {
             self.request_load(cx);
         }
         !self.fits(size, cx)
@@ -310,9 +320,9 @@ impl Outbox {
         self.queue.extract(wanted)
     }
 
-    /// Whether the first queued message is in memory.
-    pub(crate) fn has_first(&self) -> bool {
-        self.queue.front().is_some()
+    /// The first queued message, if it is in memory.
+    pub(crate) fn first(&self) -> Option<&Stored> {
+        self.queue.front().map(|delivery| &delivery.message)
     }
 
     pub(crate) fn take_first(&mut self, cx: &Context) -> Option<Delivery> {

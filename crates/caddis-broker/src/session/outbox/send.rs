@@ -3,8 +3,8 @@
 use caddis_codec::{PacketType, QoS, ReasonCode};
 
 use super::{Outbox, Presence, allowance};
-use crate::events::DropCause;
-use crate::message::{Incoming, Time};
+use crate::events::{Denial, DropCause};
+use crate::message::{Incoming, Stored, Time};
 use crate::session::inflight::Acked;
 use crate::session::{Context, Delivery, Link, Output, RetainedSource, Step, Terms};
 
@@ -103,6 +103,8 @@ impl Outbox {
         let Some((number, Delivery { message, terms })) = self.pop(cx) else { return false };
         if expired {
             cx.report_drop(&self.name, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
+        } else if let Some(denial) = self.denial_of(&message) {
+            cx.report_drop(&self.name, message.topic(), DropCause::Withdrawn(denial));
         } else {
             self.send(&mut message.incoming(), terms, Some(number), cx, now);
         }
@@ -122,7 +124,12 @@ impl Outbox {
                     identifiers: replay.identifiers.clone(),
                     group: None,
                 };
-                self.send(&mut message.incoming(), terms, None, cx, now);
+                match self.denial_of(&message) {
+                    Some(denial) => {
+                        cx.report_drop(&self.name, message.topic(), DropCause::Denied(denial))
+                    }
+                    None => self.send(&mut message.incoming(), terms, None, cx, now),
+                }
                 self.wait_for_own_changes();
             }
             Step::Skipped => {}
@@ -135,6 +142,10 @@ impl Outbox {
             }
         }
         true
+    }
+
+    fn denial_of(&self, message: &Stored) -> Option<Denial> {
+        self.rights.as_ref()?.check_read(message.topic()).err()
     }
 
     #[inline]
@@ -194,13 +205,20 @@ impl Outbox {
     /// Does nothing for a message that the client has acknowledged in the meantime.
     fn resend(&mut self, id: u16, cx: &Context, now: Time) {
         let delivery = self.inflight.get(id).and_then(|flight| flight.delivery.as_ref());
+        let denial = delivery.and_then(|delivery| self.denial_of(&delivery.message));
         let (Some(link), Some(Delivery { message, terms })) = (&mut self.link, delivery) else {
             return;
         };
-        if link.put_publish(&mut message.incoming(), terms, (id, true), &cx.budget, now).is_ok() {
+        if denial.is_none()
+            && link.put_publish(&mut message.incoming(), terms, (id, true), &cx.budget, now).is_ok()
+        {
             self.inflight.enter_window(id);
         } else {
-            cx.report_drop(&self.name, message.topic(), DropCause::TooLarge);
+            cx.report_drop(
+                &self.name,
+                message.topic(),
+                denial.map_or(DropCause::TooLarge, DropCause::Withdrawn),
+            );
             self.inflight.remove(id);
             self.touch(cx);
         }

@@ -13,7 +13,7 @@ use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
+use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::server::NoServerSessionStorage;
 use tokio_rustls::rustls::sign::SingleCertAndKey;
@@ -21,6 +21,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::handshake::{Failure, Opened};
 use super::{Files, Stream};
+use crate::config::pem::provider;
 use crate::config::{ConfigError, Listener};
 use crate::events::{CertificateFault, ClientCertificate, CloseCause, HandshakeFault, Opening};
 use identity::Identity;
@@ -49,12 +50,6 @@ pub(super) struct Presented {
     name: Option<Box<str>>,
     /// The files that it last passed under. While they stay, a review costs no signature check.
     passed: Mutex<Option<Fingerprint>>,
-}
-
-// ring has no post-quantum key exchange, but needs no build tools beyond a C compiler.
-#[allow(deprecated)]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
 }
 
 impl Tls {

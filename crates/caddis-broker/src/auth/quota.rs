@@ -1,0 +1,172 @@
+//! Limits that go by a client's address.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use crate::config::Limits;
+use crate::events::CloseCause;
+use crate::message::Time;
+
+const MINUTE: Duration = Duration::from_secs(60);
+/// Past this many addresses with recent failures, those with the fewest are forgotten.
+const MAX_WATCHED: usize = 100_000;
+/// This many connections beyond a limit on handshakes may send their CONNECT, to be told why they are refused.
+const TOLD_OF_EXCESS: usize = 64;
+
+/// Whoever has one IPv6 address usually has its whole /64.
+fn network_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
+/// How many there are of something, overall and from each address.
+#[derive(Default)]
+pub(crate) struct Census(Mutex<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    total: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+/// One place in a census, until it is dropped.
+pub(crate) struct Place {
+    census: Arc<Census>,
+    network: Option<IpAddr>,
+}
+
+impl Census {
+    /// With the place comes how many were there before it.
+    pub(crate) fn enter(self: &Arc<Self>) -> (Place, usize) {
+        let total = &mut self.0.lock().total;
+        *total += 1;
+        (Place { census: self.clone(), network: None }, *total - 1)
+    }
+}
+
+impl Place {
+    /// Gives how many were there before it from this address. It may be called once.
+    pub(crate) fn locate(&mut self, address: IpAddr) -> usize {
+        let mut counts = self.census.0.lock();
+        let count = counts.by_address.entry(*self.network.insert(network_of(address))).or_default();
+        *count += 1;
+        *count - 1
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let Counts { total, by_address } = &mut *self.census.0.lock();
+        *total -= 1;
+        if let Some(network) = self.network
+            && let Some(count) = by_address.get_mut(&network)
+        {
+            *count -= 1;
+            if *count == 0 {
+                by_address.remove(&network);
+            }
+        }
+    }
+}
+
+/// A connection that has not been accepted yet.
+pub(crate) struct Handshake {
+    place: Place,
+    /// The limit that it is beyond.
+    excess: Option<(&'static str, usize)>,
+}
+
+impl Handshake {
+    /// After an error the socket is to be closed at once.
+    pub(crate) fn begin(census: &Arc<Census>, limits: &Limits) -> Result<Box<Self>, CloseCause> {
+        let (place, before) = census.enter();
+        let mut handshake = Box::new(Self { place, excess: None });
+        handshake.hold_to("max_handshakes", limits.max_handshakes, before)?;
+        Ok(handshake)
+    }
+
+    pub(crate) fn locate(&mut self, address: IpAddr, limits: &Limits) -> Result<(), CloseCause> {
+        let before = self.place.locate(address);
+        self.hold_to("max_handshakes_per_address", limits.max_handshakes_per_address, before)
+    }
+
+    fn hold_to(&mut self, key: &'static str, most: usize, before: usize) -> Result<(), CloseCause> {
+        self.excess = self.excess.or((before >= most).then_some((key, most)));
+        if before >= most + TOLD_OF_EXCESS { self.check() } else { Ok(()) }
+    }
+
+    /// Whether its CONNECT may go on.
+    pub(crate) fn check(&self) -> Result<(), CloseCause> {
+        self.excess.map_or(Ok(()), |(key, most)| Err(CloseCause::TooManyHandshakes(key, most)))
+    }
+}
+
+/// Failed logins. An address may have a minute's worth at once, and earns them back evenly.
+pub(crate) struct Failures {
+    cost: Duration,
+    /// When each address will have earned all of them back.
+    clear_at: Mutex<HashMap<IpAddr, Time>>,
+}
+
+impl Failures {
+    pub(super) fn new(per_minute: u32) -> Self {
+        Self { cost: MINUTE / per_minute, clear_at: Mutex::default() }
+    }
+
+    pub(crate) fn is_barred(&self, address: IpAddr, now: Time) -> bool {
+        self.clear_at
+            .lock()
+            .get(&network_of(address))
+            .is_some_and(|at| at.since(now) + self.cost > MINUTE)
+    }
+
+    pub(crate) fn count(&self, address: IpAddr, now: Time) {
+        let mut clear_at = self.clear_at.lock();
+        if clear_at.len() >= MAX_WATCHED {
+            let mut times: Vec<Time> = clear_at.values().copied().collect();
+            let median = *times.select_nth_unstable(MAX_WATCHED / 2).1;
+            clear_at.retain(|_, at| *at > median);
+        }
+        let at = clear_at.entry(network_of(address)).or_default();
+        *at = now.max(*at) + self.cost;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_ipv6_network_counts_as_one_address() {
+        let census = Arc::<Census>::default();
+        let addresses =
+            ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1", "192.0.2.1", "::ffff:192.0.2.1"];
+        let mut places = addresses.map(|_| census.enter().0);
+        let before: Vec<_> = places
+            .iter_mut()
+            .zip(addresses)
+            .map(|(place, address)| place.locate(address.parse().unwrap()))
+            .collect();
+        assert_eq!(before, [0, 1, 0, 0, 1]);
+        drop(places);
+        assert!(census.0.lock().by_address.is_empty());
+    }
+
+    #[test]
+    fn many_addresses_take_bounded_memory_and_do_not_free_a_barred_one() {
+        let (failures, guesser) = (Failures::new(3), IpAddr::from([192, 0, 2, 1]));
+        (0..3).for_each(|_| failures.count(guesser, Time::START));
+        (0..3 * MAX_WATCHED as u32)
+            .for_each(|n| failures.count(n.to_be_bytes().into(), Time::START));
+        assert!(
+            failures.is_barred(guesser, Time::START)
+                && failures.clear_at.lock().len() <= MAX_WATCHED
+        );
+    }
+}

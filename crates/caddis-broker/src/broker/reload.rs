@@ -1,0 +1,40 @@
+//! Putting changed settings in force while the broker runs.
+
+use tracing::warn;
+
+use super::Control;
+use super::builder::undecided;
+use crate::config::{Config, ConfigError};
+
+/// The tables that a reload takes up, and the key that is for the caller to.
+const RELOADED: [&str; 4] = ["auth.", "jwt.", "callback.", "log.level"];
+
+impl Control {
+    /// Reads files, so it must not run on a worker. It changes everything or nothing.
+    pub(super) fn reload(&self, mut config: Config) -> Result<(), ConfigError> {
+        let _alone = self.0.reloading.lock();
+        let shared = &self.0.shared;
+        let (access, router) = (&shared.services.access, &shared.services.router);
+        config.validate()?;
+        let mut left_out = router.cx.config.differences(&config);
+        left_out.retain(|key| !RELOADED.iter().any(|start| key.starts_with(start)));
+        if !config.keep_listeners_of(&router.cx.config) {
+            left_out.push("[[listeners]]".to_owned());
+        }
+
+        let policy = access.load_policy(&config)?;
+        if let Some(index) = self.0.exposed.iter().find(|index| !policy.is_decided(**index)) {
+            return Err(undecided(&config.listeners[*index]));
+        }
+        #[cfg(feature = "tls")]
+        self.0.certificates.load(&config)?.install();
+        let rules = policy.rules.clone();
+        access.set_policy(policy);
+        router.set_rules(rules);
+        shared.review();
+        if !left_out.is_empty() {
+            warn!("changes to {} take a restart", left_out.join(", "));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,25 @@
+use std::sync::Arc;
+
+/// Who a client is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Identity {
+    #[default]
+    Anonymous,
+    /// It gave a user name that nothing checked.
+    Claimed(Arc<str>),
+    Proven(Arc<str>),
+    /// The program that holds the broker's handle.
+    Program,
+}
+
+impl Identity {
+    /// Longer names are not kept.
+    pub(crate) const MAX_NAME: usize = 1024;
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        match self {
+            Self::Claimed(name) | Self::Proven(name) => Some(name),
+            Self::Anonymous | Self::Program => None,
+        }
+    }
+}

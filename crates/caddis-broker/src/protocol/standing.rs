@@ -1,0 +1,128 @@
+//! A client's right to be connected: how it gets it, and how it loses it.
+
+use std::net::IpAddr;
+
+use caddis_codec::Connect;
+
+use super::Line;
+use super::active::Active;
+use crate::auth::{Attempt, Check, Login, Place};
+use crate::events::{CloseCause, Peer};
+use crate::message::{Identity, Time};
+
+pub(super) struct Standing {
+    login: Login,
+    expires_at: Option<Time>,
+}
+
+impl Standing {
+    /// Nothing for a client that proved nothing, so that it takes no memory.
+    pub(super) fn new(login: Login, now: Time) -> Option<Box<Self>> {
+        let expires_at = login.lasts.map(|lasts| now + lasts);
+        (!login.is_anonymous()).then(|| Box::new(Self { login, expires_at }))
+    }
+}
+
+impl Line {
+    pub(super) fn ip(&self) -> Option<IpAddr> {
+        match self.peer {
+            Peer::Network(address) => Some(address.ip()),
+            _ => None,
+        }
+    }
+
+    pub(super) fn certified_user(&self) -> Option<Identity> {
+        Some(Identity::Proven(self.certificate.as_ref()?.name()?.into()))
+    }
+
+    /// For a CONNECT that names no AUTH method.
+    pub(super) fn check_login(&self, connect: &Connect, now: Time) -> Result<Check, CloseCause> {
+        let is_local = self.peer == Peer::InProcess;
+        if let Some(identity) =
+            is_local.then_some(Identity::Program).or_else(|| self.certified_user())
+        {
+            return Ok(Check::Done(Login::without_proof(identity)));
+        }
+        let attempt = Attempt {
+            client_id: self.client_id.clone().unwrap_or_default(),
+            username: connect.username.clone().unwrap_or_default(),
+            password: connect.password.as_deref().unwrap_or_default().to_vec(),
+            address: self.ip(),
+            token_problem: None,
+        };
+        if !attempt.username.is_empty() || !attempt.password.is_empty() {
+            self.check_failures(now)?;
+        }
+        self.services.access.check_login(attempt)
+    }
+
+    pub(super) fn check_failures(&self, now: Time) -> Result<(), CloseCause> {
+        let is_barred =
+            self.ip().is_some_and(|ip| self.services.access.failures.is_barred(ip, now));
+        if is_barred { Err(CloseCause::TooManyFailures) } else { Ok(()) }
+    }
+
+    pub(super) fn honours(&self, login: &Login) -> Result<(), CloseCause> {
+        self.services.access.honours(login, self.listener, self.certificate.is_some())
+    }
+
+    /// A client that replaces its own lost connection gets in at a limit too.
+    pub(super) fn take_place(&self) -> Result<Place, CloseCause> {
+        let limits = &self.router().cx.config.limits;
+        let (mut place, overall) = self.services.access.connections.enter();
+        let counts = [
+            ("max_connections", limits.max_connections, overall),
+            (
+                "max_connections_per_address",
+                limits.max_connections_per_address,
+                self.ip().map_or(0, |ip| place.locate(ip)),
+            ),
+        ];
+        match counts.into_iter().find(|(_, most, count)| count >= most) {
+            Some((key, most, _)) if !self.router().is_in_use(self.client_id()) => {
+                Err(CloseCause::TooManyConnections(key, most))
+            }
+            _ => Ok(place),
+        }
+    }
+}
+
+impl Active {
+    pub(super) fn expires_at(&self) -> Option<Time> {
+        self.standing.as_ref()?.expires_at
+    }
+
+    /// Ends a login that has expired or been withdrawn. True if the client's rights may have changed.
+    #[inline]
+    pub(super) fn review(&mut self, line: &Line, now: Time) -> Result<bool, CloseCause> {
+        if self.expires_at().is_some_and(|expires_at| now >= expires_at) {
+            return Err(CloseCause::TokenExpired);
+        }
+        let reviews = line.services.access.reviews();
+        if std::mem::replace(&mut self.reviews, reviews) == reviews {
+            return Ok(false);
+        }
+        line.honours(self.standing.as_ref().map_or(&Login::default(), |standing| &standing.login))?;
+        if let Some(certificate) = &line.certificate {
+            certificate.check().map_err(CloseCause::Withdrawn)?;
+        }
+        self.rights = self.session.lock().outbox.rights.clone();
+        Ok(true)
+    }
+
+    /// After re-authentication, which cannot make the client somebody else.
+    pub(super) fn renew(
+        &mut self,
+        line: &Line,
+        mut login: Login,
+        now: Time,
+    ) -> Result<(), CloseCause> {
+        login.name_if_nameless(line.certified_user());
+        if login.identity != self.session.lock().identity {
+            return Err(CloseCause::AuthFailed("it re-authenticated as another user".to_owned()));
+        }
+        line.honours(&login)?;
+        self.standing = Standing::new(login, now);
+        Ok(())
+    }
+}
