@@ -18,7 +18,7 @@ fn api_serves_the_authority_of_every_tls_listener() {
     for url in &broker.urls[..2] {
         Dial::new(url, &ca).client("client").ping();
     }
-    Broker::for_tests().api().get("/api/v1/test/ca").expect(404);
+    Broker::for_tests().api().get("/api/v1/test/ca").expect(409);
 }
 
 #[test]

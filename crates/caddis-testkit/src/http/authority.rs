@@ -11,9 +11,9 @@ use crate::stage::Stage;
 /// It has signed the certificate of each TLS listener that was given none.
 #[utoipa::path(get, path = "/api/v1/test/ca", tag = "test", responses(
     (status = 200, description = "The certificate.", body = String, content_type = "text/plain"),
-    (status = 404, description = "No listener needed one.", body = ErrorBody),
+    (status = 409, description = "No listener needed one.", body = ErrorBody),
 ))]
 pub(super) async fn read_ca(State(stage): State<Stage>) -> Result<String, ApiError> {
     let words = "no authority was generated; listen on mqtts:// or wss:// with no cert";
-    stage.rig.ca_pem().map(str::to_owned).ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, words))
+    stage.rig.ca_pem().map(str::to_owned).ok_or_else(|| ApiError::new(StatusCode::CONFLICT, words))
 }
