@@ -97,8 +97,8 @@ fn storm_of_logins_leaves_traffic_flowing_and_memory_bounded() {
         other => unexpected("CONNACK", &other),
     });
     assert!(answers.into_iter().all(ReasonCode::is_failure));
-    // Unbounded, they would take 7 GiB.
-    assert!(site.memory("VmHWM") < 400 * MIB);
+    // Eight threads at most take 19 MiB each.
+    assert!(site.memory("VmHWM") < 220 * MIB);
 }
 
 #[test]

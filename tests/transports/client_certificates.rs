@@ -6,6 +6,7 @@ use super::keys::{P256, VERSION_1};
 use super::pki::*;
 use super::site::*;
 use super::wire::*;
+use crate::support::*;
 
 pub(super) const WITH_CRL: [&str; 2] = [MUTUAL, "crl = 'crl.pem'"];
 
@@ -104,4 +105,49 @@ fn certificate_needs_a_name_to_be_a_user() {
         dial.showing(&own).expect_turned_away();
     }
     broker.wait_for_log(&["no common name or DNS name"]);
+}
+
+#[test]
+fn certificate_names_the_user_whatever_the_client_claims() {
+    let site = Site::new("mqtts", &[MUTUAL, "cert_as_user = true", "[[rules]]", "write = ['%u']"]);
+    let (_broker, dial) = site.serve();
+    let mut pump = dial.showing(&site.ca.issue("pump")).accept(connect(V5, "a").login("root", "x"));
+
+    pump.publish(message("pump", "").qos(QOS_1));
+    assert_eq!(pump.try_publish(message("root", "").qos(QOS_1)), ReasonCode::NOT_AUTHORIZED);
+}
+
+#[test]
+fn certificate_that_names_no_user_is_not_enough_once_there_are_logins() {
+    let site = Site::new("mqtts", &[MUTUAL, "[[users]]", "name = 'ada'", "password = 'right'"]);
+    let (_broker, dial) = site.serve();
+    let dial = dial.showing(&site.ca.issue("ada"));
+    let mut nameless = dial.open(V5);
+
+    nameless.send(connect(V5, "a"));
+
+    nameless.expect_refused(ReasonCode::NOT_AUTHORIZED);
+    dial.accept(connect(V5, "a").login("ada", "right"));
+}
+
+#[test]
+fn revocation_ends_a_connection_by_itself_or_at_a_reload() {
+    for file in ["crl.pem", "other.pem"] {
+        let site = Site::new("mqtts", &WITH_CRL);
+        site.put("crl.pem", site.ca.revoke(1, &[]));
+        let (broker, dial) = site.serve();
+        let (good, bad) = (site.ca.issue("good"), site.ca.issue("bad"));
+        let mut clients = [dial.showing(&good).client("good"), dial.showing(&bad).client("bad")];
+
+        site.put(file, site.ca.revoke(2, &[&bad]));
+        if file != "crl.pem" {
+            let settings = std::fs::read_to_string(site.file.path()).unwrap();
+            site.put("caddis.toml", settings.replace("crl.pem", file));
+            broker.process.signal(rustix::process::Signal::HUP);
+        }
+
+        clients[1].expect_disconnect(ReasonCode::NOT_AUTHORIZED);
+        broker.wait_for_log(&["bad", "revoked"]);
+        clients[0].ping();
+    }
 }

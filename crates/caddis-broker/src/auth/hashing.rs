@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use argon2::{Algorithm, Argon2, Params, Version};
+use argon2::{Algorithm, Argon2, Block, Params, Version};
 use sha2::{Digest, Sha256, Sha512};
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
@@ -14,6 +14,9 @@ use crate::config::{Argon2Cost, PasswordHash, ScramKeys};
 use crate::events::CloseCause;
 
 const MAX_THREADS: usize = 8;
+/// glibc always maps more than 32 MiB, and gives it back. Less comes from its heap, which a storm of
+/// logins fragments to hundreds of megabytes. Pages that are not touched cost nothing.
+const MAPPED_BLOCKS: usize = 33 * 1024;
 const ARGON2_COST: Argon2Cost = Argon2Cost {
     kib: Params::DEFAULT_M_COST,
     passes: Params::DEFAULT_T_COST,
@@ -77,8 +80,14 @@ fn argon2id(
 ) -> Result<Vec<u8>, argon2::Error> {
     let params = Params::new(cost.kib, cost.passes, cost.lanes, Some(length))?;
     let mut hash = vec![0; length];
-    Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-        .hash_password_into(password, salt, &mut hash)?;
+    let mut memory = Vec::with_capacity(params.block_count().max(MAPPED_BLOCKS));
+    memory.resize(params.block_count(), Block::default());
+    Argon2::new(Algorithm::Argon2id, Version::V0x13, params).hash_password_into_with_memory(
+        password,
+        salt,
+        &mut hash,
+        &mut memory,
+    )?;
     Ok(hash)
 }
 

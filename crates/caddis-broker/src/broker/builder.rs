@@ -165,7 +165,8 @@ impl Builder {
 pub(super) fn undecided(listener: &Listener) -> ConfigError {
     ConfigError::new(format!(
         "{listener} can be reached from other machines, and nothing says who gets in. Either\n  \
-         - require a login, with CADDIS_USERNAME and CADDIS_PASSWORD or CADDIS_PASSWORD_FILE; or\n  \
+         - require a login, with CADDIS_USERNAME and CADDIS_PASSWORD or CADDIS_PASSWORD_FILE, \
+         or password_file under [auth]; or\n  \
          - let anyone in, with CADDIS_ALLOW_ANONYMOUS=true, --allow-anonymous, \
          or allow_anonymous = true under [auth]."
     ))
