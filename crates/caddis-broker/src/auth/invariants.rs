@@ -37,7 +37,7 @@ pub fn check_auth_input(input: &[u8]) {
 
     match DeviceKeys::read(&listing) {
         Ok(keys) => assert!(
-            !keys.check("p", "d", first, Duration::MAX).is_some_and(|verdict| verdict.is_ok())
+            keys.check("p", "d", first, Duration::MAX).is_none_or(|verdict| verdict.is_err())
         ),
         Err(error) => expect_plain(error.to_string()),
     }
