@@ -8,7 +8,28 @@ const PUBLISH: &str = "/api/v1/publish";
 const OPENAPI: &str = "/api/v1/openapi.json";
 const ADMIN: &str = "admin.listen = '127.0.0.1:0'";
 
-const ROUTES: [&str; 3] = ["GET /healthz", "GET /api/v1/openapi.json", "POST /api/v1/publish"];
+const ROUTES: [&str; 20] = [
+    "GET /healthz",
+    "GET /metrics",
+    "GET /api/v1/openapi.json",
+    "POST /api/v1/publish",
+    "GET /api/v1/overview",
+    "GET /api/v1/clients",
+    "GET /api/v1/clients/{client_id}",
+    "DELETE /api/v1/clients/{client_id}",
+    "POST /api/v1/clients/{client_id}/disconnect",
+    "GET /api/v1/subscriptions",
+    "GET /api/v1/bans",
+    "POST /api/v1/bans",
+    "DELETE /api/v1/bans/{id}",
+    "POST /api/v1/drain",
+    "DELETE /api/v1/drain",
+    "GET /api/v1/retained",
+    "DELETE /api/v1/retained",
+    "GET /api/v1/explain",
+    "GET /api/v1/events",
+    "GET /api/v1/topics",
+];
 const TEST_ROUTES: [&str; 14] = [
     "GET /api/v1/test/messages",
     "DELETE /api/v1/test/messages",
@@ -36,12 +57,19 @@ pub(crate) fn described_routes(api: &Api) -> BTreeSet<String> {
     routes
 }
 
+/// With a parameter that ends a stream before it begins.
+fn concrete(path: &str) -> String {
+    path.replace("{id}", "7").replace("{client_id}", "a") + "?unknown=1"
+}
+
 fn served_routes(api: &Api) -> BTreeSet<String> {
     let mut routes = BTreeSet::new();
     for (_, path) in ROUTES.iter().chain(&TEST_ROUTES).flat_map(|route| route.split_once(' ')) {
         for method in ["GET", "POST", "PUT", "PATCH", "DELETE"] {
-            let Response { status, body, .. } = api.request(method, &path.replace("{id}", "7"), "");
-            if !matches!(status, 404 | 405) || body["field"] == "id" {
+            let (head, body) = api.exchange(method, &concrete(path), "");
+            if !head.starts_with("http/1.1 405")
+                && !String::from_utf8_lossy(&body).contains("there is no route")
+            {
                 routes.insert(format!("{method} {path}"));
             }
         }
@@ -243,6 +271,28 @@ fn token_from_beside_the_config_file_guards_all_but_the_health_check() {
     let document = bearing("bearer sesame").header("Host", "any.example").get(OPENAPI).expect(200);
     assert_eq!(document["security"], json!([{"token": []}]));
     assert!(!broker.stop().contains("sesam"));
+}
+
+#[test]
+fn token_and_origin_rules_hold_on_every_route() {
+    let broker = with_token("sesame");
+    let foreign = broker
+        .api()
+        .header("Authorization", "Bearer sesame")
+        .header("Origin", "https://other.example");
+    for (method, path) in ROUTES[1..].iter().flat_map(|route| route.split_once(' ')) {
+        broker.api().request(method, &concrete(path), "").expect_error(401, "Authorization");
+        foreign.request(method, &concrete(path), "").expect_error(403, "Origin");
+    }
+    foreign.get("/").expect_error(403, "Origin");
+    let link =
+        broker.api().header("Sec-Fetch-Site", "cross-site").header("Sec-Fetch-Dest", "document");
+    link.get(OPENAPI).expect_error(403, "Origin");
+    let (head, _) = link.exchange("GET", "/", "");
+    assert_mentions(
+        &head,
+        &["200 ok", "text/html", "content-security-policy: default-src 'none'; script-src 'self';"],
+    );
 }
 
 #[test]

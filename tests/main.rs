@@ -9,12 +9,14 @@
 mod access;
 mod admin;
 mod bad_input;
+mod dashboard;
 mod decode;
 mod floods;
 mod health;
 mod liveness;
 mod login;
 mod mqtt5;
+mod operations;
 mod process;
 mod queues;
 mod real_clients;

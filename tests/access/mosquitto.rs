@@ -1,10 +1,10 @@
 //! The same users and rules under Debian's Mosquitto and under Caddis.
 
 use std::collections::BTreeSet;
-use std::net::{SocketAddr, TcpListener};
-use std::process::Command;
+use std::net::SocketAddr;
 
 use super::*;
+use crate::real_clients::start_mosquitto;
 
 /// What the fixture lacks: anonymous rules, a deny among the patterns, and `%c`.
 const ANONYMOUS: &str = "topic read weather/#\ntopic guests\n";
@@ -80,18 +80,13 @@ fn users_and_rules_give_the_same_results() {
             "auth = {{password_file = 'passwd', acl_file = 'acl', allow_anonymous = {anonymous}}}"
         );
         let site = Site::new(&[&settings], &[("passwd", PASSWD), ("acl", &acl)]);
-        // Mosquitto cannot pick a port itself.
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let (passwd, acl) = (site.path("passwd"), site.path("acl"));
         let conf = format!(
-            "user root\nlistener {} 127.0.0.1\nallow_anonymous {anonymous}\npassword_file {}\nacl_file {}\n",
-            address.port(),
-            site.path("passwd").display(),
-            site.path("acl").display(),
+            "allow_anonymous {anonymous}\npassword_file {}\nacl_file {}",
+            passwd.display(),
+            acl.display()
         );
-        let mosquitto = Process::spawn(
-            Command::new("mosquitto").arg("-c").arg(site.files.beside("mosquitto.conf", conf)),
-        );
-        mosquitto.stderr.wait_for(&["running"]);
+        let (_mosquitto, address) = start_mosquitto(&site.files, &conf);
 
         let (theirs, ours) = (observe(address), observe(site.address()));
 

@@ -1,6 +1,6 @@
 //! An HTTP client that sends just the headers that a test gives it.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::*;
@@ -64,9 +64,21 @@ impl Api {
         body
     }
 
+    /// Returns once the stream has begun.
+    #[track_caller]
+    pub(crate) fn stream(&self, path: &str) -> Events {
+        let mut socket = TcpStream::connect(self.address).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        let mut lines = BufReader::new(socket).lines();
+        assert_mentions(&lines.next().unwrap().unwrap(), &["200"]);
+        lines.find(|line| line.as_ref().unwrap() == ":");
+        Events(lines)
+    }
+
     /// The answer's head, in lower case, and its body.
     #[track_caller]
-    fn exchange(&self, method: &str, path: &str, body: &str) -> (String, Vec<u8>) {
+    pub(crate) fn exchange(&self, method: &str, path: &str, body: &str) -> (String, Vec<u8>) {
         let mut request = format!("{method} {path} HTTP/1.1\r\nConnection: close\r\n");
         request.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
         let mut stream = TcpStream::connect(self.address).unwrap();
@@ -78,6 +90,19 @@ impl Api {
 
         let end = answer.windows(4).position(|four| four == b"\r\n\r\n").expect("no answer came");
         (str::from_utf8(&answer[..end]).unwrap().to_lowercase(), answer.split_off(end + 4))
+    }
+}
+
+/// Server-sent events.
+pub(crate) struct Events(std::io::Lines<BufReader<TcpStream>>);
+
+impl Iterator for Events {
+    type Item = Value;
+
+    fn next(&mut self) -> Option<Value> {
+        self.0.find_map(|line| {
+            Some(serde_json::from_str(line.unwrap().strip_prefix("data: ")?).unwrap())
+        })
     }
 }
 

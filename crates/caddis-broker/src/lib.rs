@@ -22,8 +22,8 @@
 //! # }
 //! ```
 
-// The sessions' side of storage is always compiled, and only the saving thread uses all of it.
-#![cfg_attr(not(feature = "storage"), allow(dead_code, unused_imports))]
+// The sessions' side of storage and of the admin API is always compiled, and only those use all of it.
+#![cfg_attr(not(all(feature = "admin", feature = "storage")), allow(dead_code, unused_imports))]
 
 #[cfg(feature = "admin")]
 mod admin;
@@ -59,6 +59,7 @@ pub mod internal {
         split_device,
     };
     pub use crate::broker::{Control, Harness};
+    pub use crate::config::text::read_secret;
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };

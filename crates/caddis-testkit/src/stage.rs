@@ -58,6 +58,7 @@ impl Stage {
         let reopen_if_cancelled = OnDrop(|| drop(self.control.reopen()));
         self.empty(State::Lost, "the test reset the broker").await;
         self.rig.clear_faults(None);
+        self.control.welcome_all();
         self.rig.recorder.restart();
         std::mem::forget(reopen_if_cancelled);
         self.control.reopen()

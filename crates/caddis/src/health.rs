@@ -1,7 +1,6 @@
 //! `caddis health`: does the broker answer? It needs no credentials, and leaves no session behind.
 
-use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io;
 use std::time::Duration;
 
 use caddis_broker::Config;
@@ -9,11 +8,11 @@ use caddis_broker::config::Listener;
 use caddis_broker::internal::HEALTH_PROBE;
 use caddis_codec::{Connect, Packet, PacketType, Properties, Property, Version, wire};
 
+use crate::ask::{Api, connect, exchange};
 use crate::failure::Failure;
 use crate::settings::Settings;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_ANSWER: u64 = 4096;
 
 pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load_without_secrets(Config::default())?;
@@ -39,14 +38,6 @@ pub(crate) fn reachable(host: &str) -> &str {
     }
 }
 
-fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
-    let address =
-        (reachable(host), port).to_socket_addrs()?.min().ok_or(io::ErrorKind::NotFound)?;
-    let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    Ok(stream)
-}
-
 /// Any CONNACK will do, and the method that this names makes it a refusal. A listener answers
 /// this one packet in the clear, whether it has TLS, WebSocket or proxies.
 fn ask_listener(listener: &Listener) -> io::Result<()> {
@@ -63,33 +54,18 @@ fn ask_listener(listener: &Listener) -> io::Result<()> {
             stream.set_read_timeout(Some(TIMEOUT))?;
             exchange(stream, &request)?
         }
-        _ => exchange(connect(listener.host(), listener.port())?, &request)?,
+        _ => exchange(connect(listener.host(), listener.port(), TIMEOUT)?, &request)?,
     };
     let is_connack = answer.first().is_some_and(|first| *first == (PacketType::ConnAck as u8) << 4);
     if is_connack { Ok(()) } else { Err(io::Error::other("it does not answer in MQTT")) }
 }
 
 fn ask_admin(address: &str) -> io::Result<()> {
-    let parts = address
-        .rsplit_once(':')
-        .and_then(|(host, port)| Some((host.trim_matches(['[', ']']), port.parse().ok()?)));
-    let (host, port) =
-        parts.ok_or_else(|| io::Error::other("the address must be a host and port"))?;
-    let answer = exchange(
-        connect(host, port)?,
-        b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
-    )?;
-    let answer = String::from_utf8_lossy(&answer);
-    if answer.starts_with("HTTP/1.1 200") {
-        return Ok(());
+    match (Api { address: address.to_owned(), token: None, timeout: TIMEOUT }).get("/healthz")? {
+        (200, _) => Ok(()),
+        (_, body) => Err(io::Error::other(format!(
+            "it says {}",
+            wire::Quoted(body["error"].as_str().unwrap_or_default())
+        ))),
     }
-    let body = answer.split_once("\r\n\r\n").map_or("", |(_, body)| body);
-    Err(io::Error::other(format!("it says {}", wire::Quoted(body))))
-}
-
-fn exchange(mut stream: impl Read + Write, request: &[u8]) -> io::Result<Vec<u8>> {
-    stream.write_all(request)?;
-    let mut answer = Vec::new();
-    stream.take(MAX_ANSWER).read_to_end(&mut answer)?;
-    Ok(answer)
 }

@@ -1,5 +1,6 @@
 //! The `caddis` command.
 
+mod ask;
 mod decode;
 mod failure;
 mod health;
@@ -9,6 +10,7 @@ mod passwd;
 mod serve;
 mod settings;
 mod signals;
+mod systemd;
 mod test;
 mod token;
 
@@ -53,6 +55,12 @@ enum Command {
     Passwd(passwd::Arguments),
     /// Make a signed device token, for a device to use as its password
     Token(token::Arguments),
+    /// List the clients and offline sessions of a running broker, or describe one
+    Clients(ask::Clients),
+    /// List the retained messages of a running broker
+    Retained(ask::Retained),
+    /// Ask a running broker who would get a message on a topic, and why others would not
+    Explain(ask::Explain),
     /// Print a script that completes this command in a shell
     Completions {
         /// The shell
@@ -86,6 +94,9 @@ fn run(cli: Cli) -> Result<ExitCode, Failure> {
         Some(Command::Health(settings)) => health::run(&settings)?,
         Some(Command::Passwd(arguments)) => passwd::run(&arguments)?,
         Some(Command::Token(arguments)) => token::run(&arguments)?,
+        Some(Command::Clients(clients)) => clients.run()?,
+        Some(Command::Retained(retained)) => retained.run()?,
+        Some(Command::Explain(explain)) => explain.run()?,
         Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
         Some(Command::ManPages { directory }) => {
             manual::write_man_pages(Cli::command(), &directory)?

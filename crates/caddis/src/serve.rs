@@ -11,6 +11,7 @@ use crate::failure::{Failure, print};
 use crate::logging;
 use crate::settings::Settings;
 use crate::signals::{Hangups, StopSignals};
+use crate::systemd::{Stage, notify};
 
 pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
@@ -24,10 +25,12 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
             );
         }
         announce(&broker.urls())?;
+        notify(Stage::Ready, &serving(&broker));
         tokio::select! {
             () = signals.wait() => {}
             never = reload_on_hangups(hangups, &broker, settings) => match never {},
         }
+        notify(Stage::Stopping, "shutting down");
         signals.finish(broker.shutdown()).await?;
         control.storage_failure().map_or(Ok(()), |failure| Err(Failure::Other(failure)))
 
@@ -41,10 +44,20 @@ async fn reload_on_hangups(
 ) -> Infallible {
     loop {
         hangups.next().await;
-        if let Err(failure) = reload(broker, settings.clone()).await {
-            error!("cannot reload, so the old settings stay in force: {failure}");
+        notify(Stage::Reloading, "reloading");
+        match reload(broker, settings.clone()).await {
+            Ok(()) => notify(Stage::Ready, &serving(broker)),
+            Err(failure) => {
+                let words = format!("cannot reload, so the old settings stay in force: {failure}");
+                error!("{words}");
+                notify(Stage::Ready, &words);
+            }
         }
     }
+}
+
+fn serving(broker: &Broker) -> String {
+    format!("listening on {}", broker.urls().join(" "))
 }
 
 async fn reload(broker: &Broker, settings: Settings) -> Result<(), Failure> {

@@ -48,9 +48,7 @@ impl Settings {
         {
             config.storage.dir = Some(directory);
         }
-        if let Some(address) =
-            self.admin.clone().or(variable("CADDIS_ADMIN", |text| Ok(text.to_owned()))?)
-        {
+        if let Some(address) = self.admin.clone().or(text_variable("CADDIS_ADMIN")?) {
             config.admin.listen = Some(address);
         }
         if self.allow_anonymous {
@@ -108,6 +106,10 @@ fn user_from_environment() -> Result<Option<User>, Failure> {
 
 fn path_variable(name: &str) -> Option<PathBuf> {
     env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from)
+}
+
+pub(crate) fn text_variable(name: &str) -> Result<Option<String>, Failure> {
+    variable(name, |text| Ok(text.to_owned()))
 }
 
 /// An empty variable counts as unset, since that is how Compose passes one that has no value.

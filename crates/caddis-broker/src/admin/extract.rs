@@ -91,9 +91,11 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 /// HTTP libraries write a space as a plus, and people write a wildcard so. Only the wildcard is a
 /// whole level of a topic.
 fn keep_wildcards(pair: &str) -> String {
-    let Some(filter) = pair.strip_prefix("topic=") else { return pair.to_owned() };
+    let Some((name @ ("topic" | "filter"), filter)) = pair.split_once('=') else {
+        return pair.to_owned();
+    };
     let levels = filter.split('/').map(|level| if level == "+" { "%2B" } else { level });
-    format!("topic={}", levels.collect::<Vec<_>>().join("/"))
+    format!("{name}={}", levels.collect::<Vec<_>>().join("/"))
 }
 
 fn field_error(error: &serde_path_to_error::Error<impl Display>) -> ApiError {

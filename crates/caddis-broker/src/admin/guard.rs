@@ -8,13 +8,16 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::ApiError;
+use super::{ApiError, dashboard};
 use crate::auth::Secret;
 use crate::config::split_address;
 
 /// Nobody can register a name under these, so no web page can have been loaded from one by a stranger.
 const PRIVATE_SUFFIXES: [&str; 6] =
     [".localhost", ".local", ".internal", ".test", ".svc", ".home.arpa"];
+
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 pub(super) struct Guard {
     token: Option<Secret>,
@@ -26,14 +29,21 @@ pub(super) async fn check(
     request: Request,
     next: Next,
 ) -> Response {
-    let admitted =
-        if request.uri().path() == "/healthz" { Ok(()) } else { guard.admit(request.headers()) };
+    let admitted = match request.uri().path() {
+        "/healthz" => Ok(()),
+        path => {
+            guard.admit(request.headers(), dashboard::FILES.iter().any(|(own, ..)| *own == path))
+        }
+    };
     let mut response = match admitted {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers
+        .insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(CONTENT_SECURITY_POLICY));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
@@ -45,7 +55,8 @@ impl Guard {
         Self { token, allowed_hosts: allowed_hosts.iter().map(name).collect() }
     }
 
-    fn admit(&self, headers: &HeaderMap) -> Result<(), ApiError> {
+    /// The dashboard's own files hold nothing of the broker's, and must load before anyone can log in.
+    fn admit(&self, headers: &HeaderMap, is_page: bool) -> Result<(), ApiError> {
         let text = |name: &str| {
             headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or("?"))
         };
@@ -60,8 +71,9 @@ impl Guard {
                 .is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
         };
         // A browser sends no Origin for an image or a script, but says where the page is from.
+        let is_link = is_page && text("sec-fetch-dest") == Some("document");
         let is_foreign = text("origin").is_some_and(|origin| !is_own(origin))
-            || matches!(text("sec-fetch-site"), Some("cross-site" | "same-site"));
+            || (matches!(text("sec-fetch-site"), Some("cross-site" | "same-site")) && !is_link);
         if is_foreign {
             return forbid("Origin", "a web page from another origin may not use this API");
         }
@@ -69,7 +81,7 @@ impl Guard {
         if let Some(token) = self.token {
             let given = text("authorization").and_then(|value| value.split_once(' '));
             let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-            if given.is_some_and(|(_, given)| Secret::new(given.trim()) == token) {
+            if is_page || given.is_some_and(|(_, given)| Secret::new(given.trim()) == token) {
                 return Ok(());
             }
             let words = "send the token of admin.token_file as Authorization: Bearer TOKEN";

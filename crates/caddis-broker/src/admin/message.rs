@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::ApiError;
-use crate::message::Message;
+use crate::message::{Message, MessageRef, Time};
 
 /// A message. A request gives `payload` or `payload_base64`, or neither for an empty one.
 #[doc(hidden)]
@@ -51,7 +51,32 @@ pub struct MessageBody {
     user_properties: Vec<(String, String)>,
 }
 
-fn qos_of(level: u8) -> Result<QoS, ApiError> {
+/// A message whose payload may be cut short.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Preview {
+    #[serde(flatten)]
+    message: MessageBody,
+    /// Of the whole payload.
+    size: usize,
+    truncated: bool,
+}
+
+impl Preview {
+    /// `start` has the first bytes of a payload of `size`.
+    pub(super) fn new(mut start: MessageRef<'_>, size: usize, now: Time) -> Self {
+        let truncated = start.payload.len() < size;
+        // Text that was cut within a character is still text.
+        if let Some(error) = str::from_utf8(start.payload)
+            .err()
+            .filter(|error| truncated && error.error_len().is_none())
+        {
+            start.payload = &start.payload[..error.valid_up_to()];
+        }
+        Self { message: MessageBody::from(&start.to_message(now)), size, truncated }
+    }
+}
+
+pub(super) fn qos_of(level: u8) -> Result<QoS, ApiError> {
     QoS::from_u8(level).ok_or_else(|| ApiError::field("qos", "must be 0, 1 or 2"))
 }
 

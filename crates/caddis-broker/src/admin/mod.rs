@@ -1,29 +1,48 @@
 //! The HTTP API on the admin address.
 
+mod bans;
+mod clients;
+mod dashboard;
 mod document;
+mod drain;
 mod error;
+mod events;
+mod explain;
 mod extract;
 mod guard;
+mod history;
+mod listing;
 mod message;
+mod metrics;
+mod monitor;
+mod notice;
+mod retained;
 mod routes;
+mod stream;
+mod subscriptions;
+mod topics;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::routing::get;
 use axum::{Extension, Router, middleware};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 
-use crate::auth::Secret;
+use crate::auth::{Access, Secret};
 use crate::broker::Control;
-use crate::config::Admin;
+use crate::message::Time;
 pub use error::{ApiError, ErrorBody};
 pub use extract::{JsonBody, Query};
 use guard::Guard;
+use listing::{Search, checked_filter, page_size};
 pub use message::MessageBody;
+pub(crate) use monitor::Monitor;
 
 /// For the head of a request, and again for its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,19 +52,57 @@ const MAX_HEAD_SIZE: usize = 64 * 1024;
 #[doc(hidden)]
 pub type Routes = utoipa_axum::router::OpenApiRouter;
 
+/// What every route has to work with.
+#[derive(Clone)]
+struct Admin {
+    control: Control,
+    monitor: Arc<Monitor>,
+    /// For work that goes through all sessions or messages.
+    turns: Arc<Semaphore>,
+}
+
+impl Admin {
+    fn router(&self) -> &crate::router::Router {
+        &self.control.shared().services.router
+    }
+
+    fn access(&self) -> &Access {
+        &self.control.shared().services.access
+    }
+
+    fn now(&self) -> Time {
+        self.control.shared().clock.now()
+    }
+
+    /// Runs `work` where it cannot hold up a client.
+    async fn off_the_workers<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let (admin, turn) = (self.clone(), self.turns.clone().acquire_owned().await);
+        let done = tokio::task::spawn_blocking(move || (work(&admin), drop(turn)).0).await;
+        done.map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the broker is stopping"))
+    }
+}
+
 pub(crate) struct Api(Router);
 
 impl Api {
     pub(crate) fn new(
         control: Control,
-        settings: &Admin,
+        monitor: Arc<Monitor>,
         token: Option<Secret>,
         extra: Option<Routes>,
     ) -> Self {
-        let all = routes::all(control, token.is_some()).merge(extra.unwrap_or_default());
-        let (router, mut document) = all.split_for_parts();
+        let admin = Admin { control, monitor, turns: Arc::new(Semaphore::new(2)) };
+        let guard = Arc::new(Guard::new(token, &admin.router().cx.config.admin.allowed_hosts));
+        let all = routes::all(admin, token.is_some()).merge(extra.unwrap_or_default());
+        let (mut router, mut document) = all.split_for_parts();
+        for &(path, content_type, text) in dashboard::FILES {
+            router = router
+                .route(path, get(async move || ([(header::CONTENT_TYPE, content_type)], text)));
+        }
         document::open_extended_schemas(&mut document);
-        let guard = Arc::new(Guard::new(token, &settings.allowed_hosts));
         let router = router
             .fallback(async |uri: Uri| {
                 let words =

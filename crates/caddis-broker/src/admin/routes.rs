@@ -17,10 +17,12 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::extract::{BodyLimit, DEFAULT_BODY_LIMIT};
-use super::{ApiError, ErrorBody, JsonBody, MessageBody, Routes};
-use crate::broker::Control;
+use super::{
+    Admin, ApiError, ErrorBody, JsonBody, MessageBody, Routes, bans, clients, drain, events,
+    explain, metrics, retained, subscriptions, topics,
+};
 
-pub(super) fn all(control: Control, has_token: bool) -> Routes {
+pub(super) fn all(admin: Admin, has_token: bool) -> Routes {
     let mut document = OpenApi::new(Info::new("Caddis", env!("CARGO_PKG_VERSION")), Paths::new());
     if has_token {
         let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
@@ -31,13 +33,27 @@ pub(super) fn all(control: Control, has_token: bool) -> Routes {
         document.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
     }
     // Base64 makes the largest message a third larger.
-    let largest_message = BodyLimit(control.max_packet_size() / 3 * 4 + DEFAULT_BODY_LIMIT);
+    let largest_message = BodyLimit(admin.control.max_packet_size() / 3 * 4 + DEFAULT_BODY_LIMIT);
     let routes = OpenApiRouter::with_openapi(document)
         .routes(routes!(publish))
         .layer(Extension(largest_message))
         .routes(routes!(health))
+        .routes(routes!(metrics::metrics))
+        .routes(routes!(metrics::overview))
+        .routes(routes!(clients::list_clients))
+        .routes(routes!(clients::read_client, clients::delete_session))
+        .routes(routes!(clients::disconnect_client))
+        .routes(routes!(subscriptions::list_subscriptions))
+        .routes(routes!(bans::list_bans, bans::add_ban))
+        .routes(routes!(bans::lift_ban))
+        .routes(routes!(drain::start_drain, drain::end_drain))
+        .routes(routes!(retained::list_retained, retained::delete_retained))
+        .routes(routes!(explain::explain))
+        .routes(routes!(events::stream_events))
+        .routes(routes!(topics::stream_topics))
         .routes(routes!(openapi));
-    if control.has_storage() { routes.routes(routes!(backup)) } else { routes }.with_state(control)
+    if admin.control.has_storage() { routes.routes(routes!(backup)) } else { routes }
+        .with_state(admin)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -51,9 +67,14 @@ struct Health {
     (status = 200, description = "It is serving.", body = Health),
     (status = 503, description = "It is not, or it cannot save.", body = ErrorBody),
 ))]
-async fn health(State(control): State<Control>) -> Result<Json<Health>, ApiError> {
+async fn health(State(Admin { control, .. }): State<Admin>) -> Result<Json<Health>, ApiError> {
     if let Some(failure) = control.storage_failure() {
         Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, failure))
+    } else if control.shared().services.access.redirect.read().server.is_some() {
+        Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the broker is sending its clients to another server",
+        ))
     } else if control.is_serving() {
         Ok(Json(Health { status: "ok" }))
     } else {
@@ -68,7 +89,7 @@ async fn health(State(control): State<Control>) -> Result<Json<Health>, ApiError
     (status = 200, description = "The store as of its last commit.", content_type = "application/octet-stream"),
     (status = 503, description = "The copy could not be made.", body = ErrorBody),
 ))]
-async fn backup(State(control): State<Control>) -> Result<impl IntoResponse, ApiError> {
+async fn backup(State(Admin { control, .. }): State<Admin>) -> Result<impl IntoResponse, ApiError> {
     let failed = |error: std::io::Error| {
         ApiError::new(StatusCode::SERVICE_UNAVAILABLE, format!("cannot make a backup: {error}"))
     };
@@ -95,12 +116,12 @@ async fn openapi(Extension(document): Extension<Arc<OpenApi>>) -> Json<OpenApi> 
 ///
 /// The answer comes when a client would get its acknowledgement, which is after any wait for a full
 /// queue. With `retain` it seeds a retained message.
-#[utoipa::path(post, path = "/api/v1/publish", tag = "broker", request_body = MessageBody, responses(
+#[utoipa::path(post, path = "/api/v1/publish", tag = "messages", request_body = MessageBody, responses(
     (status = 204, description = "It is published."),
     (status = "4XX", description = "It is malformed, too large or refused.", body = ErrorBody),
 ))]
 async fn publish(
-    State(control): State<Control>,
+    State(Admin { control, .. }): State<Admin>,
     JsonBody(body): JsonBody<MessageBody>,
 ) -> Result<StatusCode, ApiError> {
     control.publish(body.into_message()?).await.map_err(|error| match error.reason_code() {

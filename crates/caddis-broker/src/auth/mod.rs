@@ -1,5 +1,6 @@
 //! Who gets in, and what they may do.
 
+mod bans;
 #[cfg(feature = "callback")]
 mod callback;
 mod device_token;
@@ -26,9 +27,10 @@ use bytes::Bytes;
 use caddis_codec::ReasonCode;
 use parking_lot::RwLock;
 
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Redirect};
 use crate::events::{CloseCause, Refusal, Request};
 use crate::message::Identity;
+pub(crate) use bans::{Ban, Banned, MAX_BANS};
 pub use device_token::{DeviceKeys, device_token, parse_device_key, split_device};
 pub use hashing::hash_password;
 pub(crate) use method::{Answer, Outcome};
@@ -124,6 +126,9 @@ pub(crate) struct Access {
     pub(crate) handshakes: Arc<Census>,
     pub(crate) connections: Arc<Census>,
     pub(crate) failures: quota::Failures,
+    pub(crate) bans: bans::Bans,
+    /// As the settings give it, until an administrator changes it.
+    pub(crate) redirect: RwLock<Redirect>,
 }
 
 impl Access {
@@ -147,6 +152,8 @@ impl Access {
             handshakes: Arc::default(),
             connections: Arc::default(),
             failures: quota::Failures::new(config.limits.max_failed_logins),
+            bans: bans::Bans::default(),
+            redirect: RwLock::new(config.redirect.clone()),
         })
     }
 

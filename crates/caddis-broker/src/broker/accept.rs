@@ -48,6 +48,7 @@ impl Acceptor {
     /// Every socket starts here, on the accept loop, which must never wait for a client.
     fn accepted(self: &Arc<Self>, socket: Accepted, shift: Shift) {
         let began = self.shared.clock.read();
+        self.shared.services.router.cx.stats.sockets.fetch_add(1, Ordering::Relaxed);
         let peer = match &socket {
             Accepted::Tcp(_, address) => Peer::Network(*address),
             Accepted::Unix(_) => Peer::Unix(LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1),
@@ -90,7 +91,7 @@ impl Acceptor {
 
     fn report(&self, peer: Peer, cause: &CloseCause) {
         let closed = Event::Closed { client_id: None, peer, accepted: false, cause };
-        self.shared.services.router.cx.observer.observe(&closed);
+        self.shared.services.router.cx.report(&closed);
     }
 
     /// This task ends with the handshakes, so that their state is no part of an idle connection.

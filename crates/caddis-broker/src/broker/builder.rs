@@ -66,12 +66,13 @@ impl Builder {
         let urls = mqtt.iter().chain(&admin).map(|bound| bound.url.clone()).collect();
 
         plan.access.policy().log_doubts();
-        let logger = Arc::new(Logger::default());
-        let observer: Arc<dyn Observer> = match &self.harness {
-            Some(harness) => Arc::new([logger.clone() as Arc<dyn Observer>, harness.clone()]),
-            None => logger.clone(),
-        };
-        let services = Arc::new(Services::new(self.config, plan.access, observer));
+        let mut observers: Vec<Arc<dyn Observer>> = vec![Arc::new(Logger::default())];
+        observers.extend(self.harness.clone().map(|harness| harness as _));
+        #[cfg(feature = "admin")]
+        let monitor = Arc::<crate::admin::Monitor>::default();
+        #[cfg(feature = "admin")]
+        observers.extend(plan.admin.is_some().then(|| monitor.clone() as _));
+        let services = Arc::new(Services::new(self.config, plan.access, Arc::new(observers)));
         let shared =
             Arc::new(Shared { services, clock: Clock::start(), roster: Roster::default() });
         let stopped = CancellationToken::new();
@@ -90,6 +91,8 @@ impl Builder {
             admin_ports: ports(&admin),
             #[cfg(feature = "tls")]
             certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
+            listener_urls: mqtt.iter().map(|bound| bound.url.clone()).collect(),
+            started_at: shared.clock.now(),
             running_timers: Default::default(),
             reloading: Default::default(),
             exposed: plan
@@ -110,11 +113,12 @@ impl Builder {
         #[cfg(feature = "admin")]
         for port in &control.0.admin_ports {
             let extra = self.harness.clone().map(|harness| harness.routes(control.clone()));
-            let settings = &shared.services.router.cx.config.admin;
-            let api = crate::admin::Api::new(control.clone(), settings, plan.admin_token, extra);
+            let api =
+                crate::admin::Api::new(control.clone(), monitor.clone(), plan.admin_token, extra);
             tokio::spawn(super::accept::accept_requests(port.clone(), Seat::take(&shared), api));
         }
-        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), logger, ending));
+        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), ending));
+        super::reports::spawn(&control);
         Ok(Broker {
             control,
             addresses: addresses(&mqtt),

@@ -45,6 +45,8 @@ pub(super) struct Parts {
     pub(super) admin_ports: Vec<Arc<Port>>,
     #[cfg(feature = "tls")]
     pub(super) certificates: super::certificates::Certificates,
+    pub(super) listener_urls: Vec<String>,
+    pub(super) started_at: Time,
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(super) running_timers: Mutex<()>,
     pub(super) reloading: Mutex<()>,
@@ -122,6 +124,13 @@ impl Control {
         self.0.mqtt_ports.iter().try_for_each(|port| port.reopen())
     }
 
+    /// Lifts every ban, and ends a drain.
+    pub fn welcome_all(&self) {
+        let services = &self.0.shared.services;
+        services.access.bans.lift(None);
+        *services.access.redirect.write() = services.router.cx.config.redirect.clone();
+    }
+
     /// Ends every offline session, with no will, and forgets the retained messages.
     pub async fn wipe(&self) {
         let router = &self.0.shared.services.router;
@@ -135,7 +144,7 @@ impl Control {
     }
 
     /// Gives nothing if the broker stops first.
-    pub(super) async fn until_saved(&self, batch: u64) -> Option<()> {
+    pub(crate) async fn until_saved(&self, batch: u64) -> Option<()> {
         let Some(journal) = &self.0.shared.services.router.cx.journal else { return Some(()) };
         let is_saved = poll_fn(|cx| journal.poll_allows(batch, cx.waker()));
         self.0.stopped.run_until_cancelled(is_saved).await

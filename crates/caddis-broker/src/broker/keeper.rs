@@ -71,6 +71,12 @@ impl Disk {
         Ok(Self { store, directory, file, identity, copying: Mutex::new(()) })
     }
 
+    /// The size of the file, the syncs so far, and the time that they took.
+    pub(super) fn usage(&self) -> (u64, u64, Duration) {
+        let (syncs, time) = self.store.syncs();
+        (std::fs::metadata(&self.file).map_or(0, |file| file.len()), syncs, time)
+    }
+
     /// Writes a copy of the store as of its last commit to a file that has no name any more.
     pub(super) fn copy(&self) -> Result<std::fs::File, StoreError> {
         let _alone = self

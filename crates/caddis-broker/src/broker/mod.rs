@@ -9,8 +9,10 @@ mod error;
 #[cfg(feature = "storage")]
 pub(crate) mod keeper;
 mod listeners;
+mod operate;
 mod publish;
 mod reload;
+mod reports;
 mod subscription;
 mod tasks;
 

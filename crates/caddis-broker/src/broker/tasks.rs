@@ -8,7 +8,7 @@ use tokio_util::sync::DropGuard;
 
 use super::Control;
 use crate::connection::{Seat, Shared};
-use crate::events::{DropCause, Logger};
+use crate::events::DropCause;
 use crate::session::Journal;
 
 /// Session and will intervals are whole seconds, so one that starts between two rounds is never
@@ -30,13 +30,13 @@ impl Drop for Ending {
 }
 
 /// Runs the router's timers and writes the log's sums. At shutdown it is the last task to end.
-pub(super) async fn keep_house(control: Control, seat: Seat, logger: Arc<Logger>, _ending: Ending) {
+pub(super) async fn keep_house(control: Control, seat: Seat, _ending: Ending) {
     let Shared { services, clock, roster } = &*control.0.shared;
     let rounds = async {
         let mut flush_at = Instant::now();
         loop {
             if Instant::now() >= flush_at {
-                logger.flush();
+                services.router.cx.observer.flush();
                 flush_at = Instant::now() + HOUSEKEEPING_INTERVAL;
             }
             let next =
@@ -54,5 +54,5 @@ pub(super) async fn keep_house(control: Control, seat: Seat, logger: Arc<Logger>
     if services.router.cx.journal.is_none() {
         services.router.wipe(DropCause::Shutdown, clock.now());
     }
-    logger.flush();
+    services.router.cx.observer.flush();
 }

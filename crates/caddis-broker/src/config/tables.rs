@@ -148,6 +148,8 @@ table! {
             Optional(Span(Duration::from_secs(1)..=Duration::from_secs(65_535)));
         /// Response Information is this, a slash and the client id.
         pub response_prefix: String = "response".to_owned(), TopicName;
+        /// How often the broker reports on itself under `$SYS/broker/`. 0 turns that off.
+        pub sys_interval: Duration = Duration::from_secs(10), Span(Duration::ZERO..=Duration::from_secs(86_400));
         /// Filters that a SUBSCRIBE is refused for (0x80), compared letter for letter.
         pub refused_filters: Vec<String> = Vec::new(), List(Filter);
     }

@@ -70,7 +70,8 @@ fn read_up_to(path: &Path, mebibytes: u64) -> Result<String, ConfigError> {
 }
 
 /// A file that holds one secret. Line ends and blank lines are no part of it.
-pub(crate) fn read_secret(path: &Path) -> Result<String, ConfigError> {
+#[doc(hidden)]
+pub fn read_secret(path: &Path) -> Result<String, ConfigError> {
     let text = read(path)?;
     match text.lines().filter(|line| !line.trim().is_empty()).collect::<Vec<_>>()[..] {
         [] => Err(ConfigError::new("is empty").at(path.display())),

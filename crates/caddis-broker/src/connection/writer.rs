@@ -114,7 +114,7 @@ impl Writer {
     }
 
     fn advance(&mut self, length: usize, client: &mut Client, now: Time) {
-        if self.output.has_messages {
+        if self.output.has_messages() {
             client.note_progress(now);
         }
         self.wrote_at = now;

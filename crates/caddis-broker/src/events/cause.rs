@@ -7,11 +7,35 @@ use std::time::Duration;
 use caddis_codec::wire::Quoted;
 use caddis_codec::{PacketType, QoS, ReasonCode};
 use humantime::format_duration;
+use strum::{EnumDiscriminants, VariantNames};
 
 use super::{FrameFault, HandshakeFault};
 
+/// The names are labels in metrics and in the API, so a variant that is renamed must keep its own.
+pub(crate) trait Cause: VariantNames {
+    fn index(&self) -> usize;
+
+    fn kind(&self) -> &'static str {
+        Self::VARIANTS[self.index()]
+    }
+}
+
+macro_rules! causes {
+    ($($cause:ty: $kind:ty),+) => {$(
+        impl Cause for $cause {
+            fn index(&self) -> usize {
+                <$kind>::from(self) as usize
+            }
+        }
+    )+};
+}
+
+causes!(CloseCause: CloseCauseKind, Refusal: RefusalKind, DropCause: DropCauseKind);
+
 /// Why a connection ended.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, EnumDiscriminants, VariantNames)]
+#[strum(serialize_all = "snake_case")]
+#[strum_discriminants(name(CloseCauseKind), vis(pub(super)))]
 #[doc(hidden)]
 pub enum CloseCause {
     #[error("the client sent DISCONNECT{}", show_farewell(*.0))]
@@ -61,11 +85,15 @@ pub enum CloseCause {
     #[error("the callback could not check the login: {0}")]
     CallbackFailed(String),
     #[error(
-        "the client id belongs to a session of the user {}; to release it, connect as that user with \
-         a clean session and disconnect, or set auth.protect_sessions = false and reload",
+        "the client id belongs to a session of the user {}; to release it, delete the session through \
+         the admin API or connect as that user with a clean session (auth.protect_sessions)",
         Quoted(.0)
     )]
     SessionProtected(Arc<str>),
+    #[error("its {0} is banned for another {1} s")]
+    Banned(&'static str, u32),
+    #[error("an administrator disconnected it")]
+    Dismissed,
     #[error("the client's token has expired")]
     TokenExpired,
     #[error("the client may no longer be connected: {0}")]
@@ -86,7 +114,7 @@ pub enum CloseCause {
     UnknownAuthMethod(String),
     #[error("authentication failed: {}", Quoted(.0))]
     AuthFailed(String),
-    #[error("this broker sends its clients to {server} (redirect.server)")]
+    #[error("this broker sends its clients to {}", Quoted(server))]
     Redirected { server: String, permanent: bool },
 
     #[error("the connection was not set up within {} (limits.connect_timeout)", format_duration(*.0))]
@@ -134,6 +162,8 @@ impl CloseCause {
             | Self::Withdrawn(_) => ReasonCode::NOT_AUTHORIZED,
             Self::TooManyFailures => ReasonCode::CONNECTION_RATE_EXCEEDED,
             Self::HashingBusy | Self::TooManyHandshakes(..) => ReasonCode::SERVER_BUSY,
+            Self::Banned(..) => ReasonCode::BANNED,
+            Self::Dismissed => ReasonCode::ADMINISTRATIVE_ACTION,
             Self::TokenExpired => ReasonCode::MAXIMUM_CONNECT_TIME,
             Self::TooFast(..) => ReasonCode::MESSAGE_RATE_TOO_HIGH,
             Self::BadLogin(_) => ReasonCode::BAD_USER_NAME_OR_PASSWORD,
@@ -201,7 +231,9 @@ pub enum Denial {
 }
 
 /// Why a publish, a will or a filter was turned down.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error, EnumDiscriminants, VariantNames)]
+#[strum(serialize_all = "snake_case")]
+#[strum_discriminants(name(RefusalKind), vis(pub(super)))]
 #[doc(hidden)]
 pub enum Refusal {
     #[error("clients cannot publish under $SYS/")]
@@ -211,6 +243,7 @@ pub enum Refusal {
     #[error("the payload is marked as UTF-8, and is not")]
     PayloadFormat,
     #[error("this broker takes no QoS above {0} (mqtt.max_qos)")]
+    #[strum(serialize = "qos_too_high")]
     QoSTooHigh(QoS),
     #[error("retained messages are turned off (mqtt.retain)")]
     RetainOff,
@@ -291,7 +324,9 @@ impl From<Refusal> for CloseCause {
 }
 
 /// Why a message will not reach a subscriber.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error, EnumDiscriminants, VariantNames)]
+#[strum(serialize_all = "snake_case")]
+#[strum_discriminants(name(DropCauseKind), vis(pub(super)))]
 #[doc(hidden)]
 pub enum DropCause {
     #[error("the client's queue is full (queue.max_memory)")]
@@ -316,6 +351,8 @@ pub enum DropCause {
     Rejected(ReasonCode),
     #[error("the session ended before delivery was complete")]
     SessionEnded,
+    #[error("an administrator deleted the session")]
+    SessionDeleted,
     #[error("the last member left the shared group")]
     GroupEnded,
     #[error("the message is the client's will, and was refused: {0}")]
@@ -326,4 +363,11 @@ pub enum DropCause {
     Shutdown,
     #[error("a test wiped the broker's state")]
     Wiped,
+}
+
+impl DropCause {
+    /// Whether it is the client's settings at work. One who subscribes to `#` is meant to get only what some rule allows.
+    pub(crate) fn is_routine(&self) -> bool {
+        matches!(self, Self::Offline | Self::Wiped | Self::Denied(Denial::NoRule))
+    }
 }

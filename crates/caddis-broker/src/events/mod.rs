@@ -3,6 +3,8 @@
 mod cause;
 mod handshake;
 mod log;
+mod stats;
+mod tally;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -12,11 +14,14 @@ use caddis_codec::{QoS, Version};
 
 use crate::message::Message;
 
+pub(crate) use cause::Cause;
 pub use cause::{CloseCause, Denial, DropCause, Refusal};
 #[cfg(feature = "tls")]
 pub(crate) use handshake::CertificateFault;
 pub(crate) use handshake::{FrameFault, HandshakeFault, Opening};
 pub(crate) use log::Logger;
+pub(crate) use stats::{Flow, Stats};
+pub(crate) use tally::{Loss, Tallies, Tally};
 
 /// The Authentication Method by which `caddis health` asks for an answer and nothing else.
 #[doc(hidden)]
@@ -66,6 +71,7 @@ pub enum Event<'a> {
         peer: Peer,
         version: Version,
         resumed: bool,
+        user: Option<&'a str>,
     },
     /// `client_id` is there once a CONNECT has been read, and `accepted` if it was let in.
     Closed {
@@ -89,6 +95,21 @@ pub enum Event<'a> {
     Published {
         client_id: Option<&'a str>,
         message: &'a Message,
+    },
+    /// The same without the copy, and only while somebody watches the topics.
+    Routed {
+        client_id: Option<&'a str>,
+        topic: &'a str,
+        payload: &'a [u8],
+        qos: QoS,
+        retain: bool,
+    },
+    /// Whole packets, for an observer that `wants_packets`.
+    Packets {
+        client_id: &'a str,
+        version: Version,
+        is_inbound: bool,
+        bytes: &'a [u8],
     },
     /// One publish or filter was turned down, and the connection goes on.
     Refused {
@@ -115,14 +136,30 @@ pub trait Observer: Send + Sync {
     fn wants_messages(&self) -> bool {
         false
     }
+
+    /// Asked while somebody watches the packets of some client.
+    fn wants_packets(&self, _client_id: &str) -> bool {
+        false
+    }
+
+    /// Called once a second.
+    fn flush(&self) {}
 }
 
-impl Observer for [Arc<dyn Observer>; 2] {
+impl Observer for Vec<Arc<dyn Observer>> {
     fn observe(&self, event: &Event<'_>) {
         self.iter().for_each(|observer| observer.observe(event));
     }
 
     fn wants_messages(&self) -> bool {
         self.iter().any(|observer| observer.wants_messages())
+    }
+
+    fn wants_packets(&self, client_id: &str) -> bool {
+        self.iter().any(|observer| observer.wants_packets(client_id))
+    }
+
+    fn flush(&self) {
+        self.iter().for_each(|observer| observer.flush());
     }
 }

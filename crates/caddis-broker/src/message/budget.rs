@@ -8,12 +8,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
-const SHARDS: usize = 16;
+pub(crate) const SHARDS: usize = 16;
 const FREE_MULTIPLE: usize = 4;
 const RESERVE_DIVISOR: usize = 16;
 /// A small holder gets this fraction of what is free.
 const SMALL_SHARE_DIVISOR: usize = 32;
 const LARGEST_GRANULE: usize = 64 * 1024;
+
+/// Which part of a sharded counter this thread writes to.
+#[inline]
+pub(crate) fn own_shard() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+    SHARD.with(|shard| *shard)
+}
 
 pub(crate) struct Budget {
     limit: usize,
@@ -55,15 +63,11 @@ impl Budget {
     }
 
     pub(crate) fn charge(&self, bytes: usize) -> Charge {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
-        let mut charge =
-            Charge { shard: self.shards[SHARD.with(|shard| *shard)].clone(), bytes: 0 };
+        let mut charge = Charge { shard: self.shards[own_shard()].clone(), bytes: 0 };
         charge.set(bytes);
         charge
     }
 
-    #[cfg(test)]
     pub(crate) fn used(&self) -> usize {
         self.shards.iter().map(|shard| shard.used.load(Relaxed)).sum()
     }

@@ -9,7 +9,7 @@ mod time;
 use bytes::Bytes;
 use caddis_codec::{Properties, QoS};
 
-pub(crate) use budget::{Budget, Charge};
+pub(crate) use budget::{Budget, Charge, SHARDS, own_shard};
 pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
 pub(crate) use identity::Identity;
 pub(crate) use stored::{Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties};

@@ -244,14 +244,18 @@ impl Active {
         now: Time,
     ) -> Result<Option<Time>, CloseCause> {
         self.review(line, now)?;
-        let (is_contended, stalled_since) = {
+        let (is_contended, is_dismissed, stalled_since) = {
             let mut state = self.session.lock();
-            (state.contenders.any(), state.outbox.stalled_since())
+            (state.contenders.any(), state.is_dismissed, state.outbox.stalled_since())
         };
         if is_contended {
             self.takeover_turns += 1;
             if caught_up || self.takeover_turns >= TAKEOVER_GRACE_TURNS {
-                return Err(CloseCause::TakenOver);
+                return Err(if is_dismissed {
+                    CloseCause::Dismissed
+                } else {
+                    CloseCause::TakenOver
+                });
             }
         }
 

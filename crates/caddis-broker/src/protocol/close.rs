@@ -1,9 +1,8 @@
 //! The one way that a connection ends.
 
-use caddis_codec::wire::{FixedHeader, Frame};
 use caddis_codec::{ConnAck, Disconnect, Packet, PacketType, Property, ReasonCode};
 
-use super::{Client, Line, Phase};
+use super::{Client, Line, Phase, frames};
 use crate::events::{CloseCause, DropCause, Event};
 use crate::message::Time;
 use crate::session::Output;
@@ -20,23 +19,12 @@ impl Client {
     }
 
     /// Reports the messages in the input of a client that was closed while it had to wait.
-    pub(crate) fn abandon(&self, mut input: &[u8]) {
+    pub(crate) fn abandon(&self, input: &[u8]) {
         let (line, version) = (&self.line, self.line.version());
-        while let Some(frame) = FixedHeader::parse(input, version)
-            .ok()
-            .flatten()
-            .and_then(|header| Frame::new(header, input))
-        {
-            if frame.header.packet_type == PacketType::Publish
-                && let Ok(publish) = frame.publish(version)
-            {
-                line.router().cx.report_drop(
-                    line.client_id(),
-                    publish.topic,
-                    DropCause::NeverAccepted,
-                );
-            }
-            input = &input[frame.bytes.len()..];
+        let publishes =
+            frames(input, version).filter(|frame| frame.header.packet_type == PacketType::Publish);
+        for publish in publishes.filter_map(|frame| frame.publish(version).ok()) {
+            line.router().cx.report_drop(line.client_id(), publish.topic, DropCause::NeverAccepted);
         }
     }
 
@@ -107,8 +95,11 @@ impl Line {
         // If even the bare packet is too large for the client, the close alone must tell it.
         let _ = self.put_fitting(&properties, 0, output, |properties| {
             if accepted {
-                let is_allowed = reason.is_allowed_in(PacketType::Disconnect);
-                let reason = if is_allowed { reason } else { ReasonCode::UNSPECIFIED_ERROR };
+                let reason = match reason {
+                    ReasonCode::BANNED => ReasonCode::ADMINISTRATIVE_ACTION,
+                    _ if reason.is_allowed_in(PacketType::Disconnect) => reason,
+                    _ => ReasonCode::UNSPECIFIED_ERROR,
+                };
                 return Packet::Disconnect(Disconnect { reason, properties });
             }
             let reason = match reason {

@@ -161,6 +161,7 @@ impl Client {
             return Ok(true);
         }
         self.line.honours(&admission.login)?;
+        self.line.check_welcome(admission.login.identity.name(), now)?;
         // It could not be answered, and each try would leave more to save.
         let is_saved = admission.wishes.session_expiry > 0 || admission.will.is_some();
         if is_saved
@@ -195,7 +196,6 @@ impl Client {
 
 fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, CloseCause> {
     let services = line.services.clone();
-    let config = &services.router.cx.config;
     let will = connect.will.take();
     line.version = Some(connect.version);
     line.client_id = Some(connect.client_id.as_str().into());
@@ -205,10 +205,7 @@ fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, 
         return Err(CloseCause::HealthProbe);
     }
     line.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
-    let is_local = line.peer == Peer::InProcess;
-    if let Some(server) = config.redirect.server.clone().filter(|_| !is_local) {
-        return Err(CloseCause::Redirected { server, permanent: config.redirect.permanent });
-    }
+    line.check_welcome(None, now)?;
     let assigned_id = connect.client_id.is_empty();
     if assigned_id {
         match connect.version {
@@ -323,6 +320,7 @@ fn accept(
         peer: line.peer,
         version,
         resumed,
+        user: admission.login.identity.name(),
     });
 
     let promises = Promises {

@@ -1,10 +1,10 @@
 //! From bytes to packets, and what happens to them while the broker makes a client wait.
 
 use caddis_codec::wire::{self, FixedHeader, Frame};
-use caddis_codec::{Packet, PacketType};
+use caddis_codec::{Packet, PacketType, Version};
 
 use super::{Client, Phase};
-use crate::events::CloseCause;
+use crate::events::{CloseCause, Flow};
 use crate::message::Time;
 use crate::router::Route;
 
@@ -23,11 +23,13 @@ pub(crate) struct Turn<'a> {
     pub(super) route: &'a mut Route,
     pub(super) work: usize,
     pub(super) now: Time,
+    /// What has yet to be added to the broker's counts.
+    pub(super) received: Flow,
 }
 
 impl<'a> Turn<'a> {
     pub(crate) fn new(route: &'a mut Route, now: Time) -> Self {
-        Self { route, work: 0, now }
+        Self { route, work: 0, now, received: Flow::default() }
     }
 
     pub(crate) fn is_spent(&self) -> bool {
@@ -57,6 +59,15 @@ pub(super) enum Handled {
     Later,
 }
 
+/// The whole packets at the start of `input`.
+pub(crate) fn frames(mut input: &[u8], version: Version) -> impl Iterator<Item = Frame<'_>> {
+    std::iter::from_fn(move || {
+        let frame = Frame::new(FixedHeader::parse(input, version).ok()??, input)?;
+        input = &input[frame.bytes.len()..];
+        Some(frame)
+    })
+}
+
 /// MQTT 3.1 leaves the flags of a CONNECT unused, but with those of 0x16 it is a TLS handshake.
 fn may_start_connect(first: u8) -> bool {
     first >> 4 == PacketType::Connect as u8 && first != 0x16
@@ -73,15 +84,30 @@ impl Client {
             }
         }
         let mut used = 0;
-        loop {
+        let end = loop {
             match self.receive_one(&input[used..], turn) {
                 Ok(Ok(length)) => used += length,
-                Ok(Err(stop)) => return (used, stop),
-                Err(cause) => {
-                    self.close(cause, turn.now);
-                    return (used, Stop::Done);
-                }
+                Ok(Err(stop)) => break Ok(stop),
+                Err(cause) => break Err(cause),
             }
+            turn.received.packets += 1;
+        };
+        // The packet that ends the connection has arrived too.
+        let last = end.is_err().then(|| self.frame(&input[used..]).ok()?.ok()).flatten();
+        turn.received.packets += u64::from(last.is_some());
+        self.note_received(&input[..used + last.map_or(0, |frame| frame.bytes.len())], turn);
+        let stop = end.unwrap_or_else(|cause| {
+            self.close(cause, turn.now);
+            Stop::Done
+        });
+        (used, stop)
+    }
+
+    fn note_received(&self, packets: &[u8], turn: &mut Turn<'_>) {
+        let flow = Flow { bytes: packets.len() as u64, ..std::mem::take(&mut turn.received) };
+        self.line.router().cx.stats.received.add(flow);
+        if self.line.is_watched() {
+            self.line.report_packets(true, packets);
         }
     }
 
@@ -174,6 +200,8 @@ impl Client {
         let handled = match frame.header.packet_type {
             PacketType::PubAck | PacketType::PubRec | PacketType::PubComp | PacketType::PingReq => {
                 active.handle_reply(&self.line, frame.packet(self.line.version())?, turn)?;
+                turn.received.packets += 1;
+                self.note_received(frame.bytes, turn);
                 true
             }
             // It ends the connection in its turn, but a takeover before then must not send the will.

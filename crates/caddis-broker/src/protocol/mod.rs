@@ -17,6 +17,7 @@ mod subscribe;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -31,7 +32,8 @@ use crate::router::Router;
 use crate::session::{Journal, Output};
 use active::Active;
 use connect::Admission;
-pub(crate) use intake::{Stop, Turn};
+pub(crate) use intake::{Stop, Turn, frames};
+pub(crate) use publish::check_client_message;
 
 /// What the state machines of one broker share.
 pub(crate) struct Services {
@@ -153,6 +155,14 @@ impl Client {
             }
             _ => std::mem::take(&mut self.line.output),
         };
+        if !output.is_empty() {
+            router.cx.stats.sent.add(output.flow());
+            if self.line.is_watched() {
+                let mut bytes = Vec::new();
+                output.slices(0).for_each(|slice| bytes.extend_from_slice(&slice));
+                self.line.report_packets(false, &bytes);
+            }
+        }
         self.note_dependency();
         output.depends_on = output.depends_on.max(self.line.depends_on);
         output
@@ -242,7 +252,22 @@ impl Line {
     }
 
     fn report(&self, event: &Event<'_>) {
-        self.router().cx.observer.observe(event);
+        self.router().cx.report(event);
+    }
+
+    #[inline]
+    fn is_watched(&self) -> bool {
+        let cx = &self.router().cx;
+        cx.stats.packet_watchers.load(Relaxed) > 0 && cx.observer.wants_packets(self.client_id())
+    }
+
+    fn report_packets(&self, is_inbound: bool, bytes: &[u8]) {
+        self.report(&Event::Packets {
+            client_id: self.client_id(),
+            version: self.version(),
+            is_inbound,
+            bytes,
+        });
     }
 
     /// Appends the packet if the client can take one of its size [MQTT-3.1.2-24].
@@ -253,7 +278,7 @@ impl Line {
         if encoded && buffer.len() - start <= self.max_packet_size {
             return Ok(());
         }
-        buffer.truncate(start);
+        output.retract(start);
         Err(CloseCause::ReplyTooLarge(packet.packet_type()))
     }
 

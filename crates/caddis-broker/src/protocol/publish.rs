@@ -21,7 +21,7 @@ pub(super) struct Waiting {
 
 /// The rules for a client's messages that the broker's own program is free of.
 #[inline]
-pub(super) fn check_client_message(
+pub(crate) fn check_client_message(
     message: &MessageRef<'_>,
     claims_utf8: bool,
 ) -> Result<(), Refusal> {
@@ -63,6 +63,10 @@ impl Active {
             return Err(CloseCause::Violation(
                 "a client's PUBLISH has a Subscription Identifier [MQTT-3.3.4-6]",
             ));
+        }
+        if !has_waited {
+            turn.received.messages += 1;
+            turn.received.payload_bytes += publish.payload.len() as u64;
         }
         let Some(alias) = publish.topic_alias else {
             return self.publish_to(line, &publish, publish.topic, has_waited, turn);

@@ -7,6 +7,7 @@ use caddis_codec::Connect;
 use super::Line;
 use super::active::Active;
 use crate::auth::{Attempt, Check, Login, Place};
+use crate::config::Redirect;
 use crate::events::{CloseCause, Peer};
 use crate::message::{Identity, Time};
 
@@ -62,6 +63,18 @@ impl Line {
         if is_barred { Err(CloseCause::TooManyFailures) } else { Ok(()) }
     }
 
+    /// Whether an administrator has sent the client away.
+    pub(super) fn check_welcome(&self, user: Option<&str>, now: Time) -> Result<(), CloseCause> {
+        if self.peer == Peer::InProcess {
+            return Ok(());
+        }
+        let access = &self.services.access;
+        if let Redirect { server: Some(server), permanent, .. } = access.redirect.read().clone() {
+            return Err(CloseCause::Redirected { server, permanent });
+        }
+        access.bans.check(self.client_id(), user, self.ip(), now)
+    }
+
     pub(super) fn honours(&self, login: &Login) -> Result<(), CloseCause> {
         self.services.access.honours(login, self.listener, self.certificate.is_some())
     }
@@ -106,7 +119,9 @@ impl Active {
         if let Some(certificate) = &line.certificate {
             certificate.check().map_err(CloseCause::Withdrawn)?;
         }
-        self.rights = self.session.lock().outbox.rights.clone();
+        let state = self.session.lock();
+        self.rights = state.outbox.rights.clone();
+        line.check_welcome(state.identity.name(), now)?;
         Ok(true)
     }
 

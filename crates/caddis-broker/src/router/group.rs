@@ -9,12 +9,12 @@ use super::members::{Choice, Members};
 use super::subscriptions::Subscriber;
 use crate::events::{Denial, DropCause};
 use crate::message::{Budget, Delivery, GroupId, MessageRef, Stored, Terms, Time};
-use crate::session::{Context, Hold, Journal, Outbox, Room, Ticket};
+use crate::session::{Context, Hold, Holdings, Journal, Outbox, Room, Ticket};
 use crate::store::{Batch, Load, Loaded, QueueRow};
 
 pub(super) struct Group {
     pub(super) id: GroupId,
-    filter: Arc<str>,
+    pub(super) filter: Arc<str>,
     members: Mutex<Members>,
 }
 
@@ -32,6 +32,15 @@ impl Group {
             Some(existing) => *existing = member,
             None => drop(members.offline.insert(key, member)),
         }
+    }
+
+    pub(super) fn member(&self, session_key: u64) -> Option<Subscriber> {
+        let members = self.members.lock();
+        members.connected.get(&session_key).or(members.offline.get(&session_key)).cloned()
+    }
+
+    pub(super) fn holdings(&self) -> Holdings {
+        self.members.lock().backlog.holdings()
     }
 
     /// True if that was the last member.

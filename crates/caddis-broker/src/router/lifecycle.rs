@@ -39,6 +39,13 @@ pub(crate) enum Claim {
     Wait(Ticket),
 }
 
+pub(crate) enum Dismissal {
+    NoSession,
+    Done,
+    /// The session has a connection, which is gone when the ticket is called.
+    Wait(Ticket),
+}
+
 /// What a connection leaves behind.
 pub(crate) struct Farewell {
     pub(crate) will: Option<Arc<Will>>,
@@ -58,8 +65,7 @@ impl Router {
 
     /// Whether a connection has the session with this id.
     pub(crate) fn is_in_use(&self, client_id: &str) -> bool {
-        let session = self.sessions.get(client_id).map(|entry| entry.value().clone());
-        session.is_some_and(|session| session.lock().ownership == Ownership::Owned)
+        self.session(client_id).is_some_and(|session| session.lock().ownership == Ownership::Owned)
     }
 
     pub(crate) fn claim(
@@ -96,10 +102,7 @@ impl Router {
                 match state.ownership {
                     Ownership::Ended => continue,
                     Ownership::Owned => {
-                        let ticket = Ticket::new(waker);
-                        state.contenders.push(ticket.hold());
-                        state.outbox.wake();
-                        return Ok(Claim::Wait(ticket));
+                        return Ok(Claim::Wait(state.contend(waker)));
                     }
                     Ownership::Free => state.ownership = Ownership::Owned,
                 }
@@ -136,6 +139,31 @@ impl Router {
             identity.clone(),
             &self.cx.budget,
         )))
+    }
+
+    /// Asks the session's connection to let go, or else ends the session if `deletes`.
+    pub(crate) fn dismiss(
+        &self,
+        client_id: &str,
+        deletes: bool,
+        waker: &Waker,
+        now: Time,
+    ) -> Dismissal {
+        while let Some(session) = self.session(client_id) {
+            let mut state = session.lock();
+            if state.ownership == Ownership::Owned {
+                state.is_dismissed = true;
+                return Dismissal::Wait(state.contend(waker));
+            }
+            drop(state);
+            if !deletes {
+                return Dismissal::Done;
+            } else if self.own_if_free(&session) {
+                self.end(&session, DropCause::SessionDeleted, now);
+                return Dismissal::Done;
+            }
+        }
+        Dismissal::NoSession
     }
 
     /// `farewell` is what the connection would leave behind if it were lost now.
@@ -225,8 +253,8 @@ impl Router {
                 .map(|entry| entry.remove());
             let Some(session) = due else { break };
             // Whoever else owns it sets the timer again when letting go.
-            if self.own_if_free(&session) {
-                self.settle(&session, now);
+            if self.own_if_free(&session) && !self.settle(&session, now) {
+                self.cx.stats.expired_sessions.fetch_add(1, Relaxed);
             }
         }
         let next = self.timers.lock().first_key_value().map(|((due, _), _)| *due);
@@ -256,12 +284,15 @@ impl Router {
         true
     }
 
-    /// Ends an owned, offline session if its time has come, and otherwise frees it.
-    fn settle(&self, session: &Arc<Session>, now: Time) {
-        if !self.run_due(session, now) {
-            return self.end(session, DropCause::SessionEnded, now);
+    /// Ends an owned, offline session if its time has come, and otherwise frees it. False if it ended.
+    fn settle(&self, session: &Arc<Session>, now: Time) -> bool {
+        let lives = self.run_due(session, now);
+        if lives {
+            self.set_free(session, &mut session.lock());
+        } else {
+            self.end(session, DropCause::SessionEnded, now);
         }
-        self.set_free(session, &mut session.lock());
+        lives
     }
 
     pub(super) fn set_free(&self, session: &Arc<Session>, state: &mut State) {

@@ -3,9 +3,12 @@
 //! Locks are taken in this order: the subscription table, a group, a session, the retained store.
 
 mod durable;
+mod explain;
 mod group;
+mod inspect;
 mod lifecycle;
 mod members;
+mod near_miss;
 mod publish;
 mod retained;
 mod rights;
@@ -23,10 +26,11 @@ use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 
 use crate::config::{Config, SyncMode};
-use crate::events::Observer;
+use crate::events::{Observer, Stats};
 use crate::message::{Budget, Time};
 use crate::session::{Context, Journal, Session};
-pub(crate) use lifecycle::{Claim, Claimant, Farewell};
+pub(crate) use explain::{Fate, Receiver};
+pub(crate) use lifecycle::{Claim, Claimant, Dismissal, Farewell};
 pub(crate) use publish::{Patience, Published, Publisher};
 use retained::Retained;
 pub(crate) use route::Route;
@@ -62,6 +66,7 @@ impl Router {
                 journal,
                 config,
                 observer,
+                stats: Stats::default(),
             },
             retained: Retained::default(),
             sessions: DashMap::default(),
@@ -76,6 +81,10 @@ impl Router {
 
     fn all_sessions(&self) -> Vec<Arc<Session>> {
         self.sessions.iter().map(|entry| entry.value().clone()).collect()
+    }
+
+    fn session(&self, client_id: &str) -> Option<Arc<Session>> {
+        self.sessions.get(client_id).map(|entry| entry.value().clone())
     }
 
     fn new_key(&self) -> u64 {

@@ -1,10 +1,12 @@
 //! The one way in for every message.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 use caddis_codec::QoS;
 
+use super::retained::is_report;
 use super::{Route, Router};
 use crate::auth::Rights;
 use crate::events::{DropCause, Event, Refusal};
@@ -48,7 +50,10 @@ impl Router {
             Err(Refusal::QoSTooHigh(config.mqtt.max_qos))
         } else if message.retain && !config.mqtt.retain {
             Err(Refusal::RetainOff)
-        } else if message.retain && message.payload.len() > config.limits.max_retained_size {
+        } else if message.retain
+            && message.payload.len() > config.limits.max_retained_size
+            && !is_report(message.topic)
+        {
             Err(Refusal::RetainedTooLarge(config.limits.max_retained_size))
         } else if self.is_too_deep(message.topic) {
             Err(Refusal::TopicTooDeep(config.limits.max_topic_levels))
@@ -95,10 +100,12 @@ impl Router {
             // Whoever subscribed just now has left this message out of their replay.
             self.update_route(route, message.topic, client_id);
         }
-        if self.reports_messages {
-            self.cx
-                .observer
-                .observe(&Event::Published { client_id, message: &message.to_message(now) });
+        if self.reports_messages && !is_report(message.topic) {
+            self.cx.report(&Event::Published { client_id, message: &message.to_message(now) });
+        }
+        if self.cx.stats.topic_watchers.load(Relaxed) > 0 {
+            let MessageRef { topic, payload, qos, retain, .. } = message;
+            self.cx.report(&Event::Routed { client_id, topic, payload, qos, retain });
         }
         // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
         let receipt =

@@ -7,11 +7,16 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use crate::events::Refusal;
-use crate::message::{Budget, Charge, Incoming, Stored, Time};
+use crate::message::{Budget, Charge, Incoming, MessageRef, Stored, Time};
 use crate::session::{Context, Cursor, RetainedSource, Step};
 use crate::store::{Batch, RetainedRow};
 
 const EXPIRIES_AT_ONCE: usize = 1024;
+
+/// The broker's reports on itself are retained in memory only, and count against no limit.
+pub(super) fn is_report(topic: &str) -> bool {
+    topic.starts_with("$SYS/broker/")
+}
 
 struct Entry {
     message: Stored,
@@ -39,14 +44,41 @@ struct Store {
     expiries: BTreeSet<(Time, Arc<str>)>,
     last_serial: u64,
     bytes: usize,
+    reports: usize,
     /// With storage, the topics that have changed since the last batch.
     changed: BTreeSet<Arc<str>>,
     marked_in: u64,
 }
 
 impl Store {
+    fn len(&self) -> usize {
+        self.entries.len() - self.reports
+    }
+
+    fn check_room(
+        &self,
+        topic: &str,
+        size: usize,
+        allowance: usize,
+        cx: &Context,
+    ) -> Result<(), Refusal> {
+        let (replaced, most) = (
+            self.entries.get(topic).map_or(0, Entry::size),
+            cx.config.limits.max_retained_messages,
+        );
+        if is_report(topic) || size <= replaced {
+            Ok(())
+        } else if replaced == 0 && self.len() >= most {
+            Err(Refusal::TooManyRetained(most))
+        } else if self.bytes - replaced + size > allowance {
+            Err(Refusal::MemoryBudget)
+        } else {
+            Ok(())
+        }
+    }
+
     fn note_change(&mut self, topic: &str, bytes: usize, cx: &Context) {
-        if let Some(journal) = &cx.journal {
+        if let Some(journal) = cx.journal.as_ref().filter(|_| !is_report(topic)) {
             // A topic that changes again costs the batch nothing more.
             if !self.changed.contains(topic) {
                 self.changed.insert(topic.into());
@@ -61,16 +93,33 @@ impl Store {
         self.remove(&topic);
         self.last_serial += 1;
         entry.serial = self.last_serial;
-        self.bytes += entry.size();
+        if is_report(&topic) {
+            self.reports += 1
+        } else {
+            self.bytes += entry.size()
+        }
         if let Some(expires_at) = entry.message.expires_at() {
             self.expiries.insert((expires_at, topic.clone()));
         }
         self.entries.insert(topic, entry);
     }
 
+    fn delete(&mut self, topic: &str, cx: &Context) -> bool {
+        let is_there = !is_report(topic) && self.entries.contains_key(topic);
+        if is_there {
+            self.remove(topic);
+            self.note_change(topic, 0, cx);
+        }
+        is_there
+    }
+
     fn remove(&mut self, topic: &str) {
         if let Some((topic, entry)) = self.entries.remove_entry(topic) {
-            self.bytes -= entry.size();
+            if is_report(&topic) {
+                self.reports -= 1
+            } else {
+                self.bytes -= entry.size()
+            }
             if let Some(expires_at) = entry.message.expires_at() {
                 self.expiries.remove(&(expires_at, topic));
             }
@@ -94,19 +143,12 @@ impl Retained {
         let entry = (!message.payload.is_empty())
             .then(|| Entry::new(incoming.stored(&cx.budget), publisher.cloned(), &cx.budget));
         let mut store = self.0.write();
-        let replaced = store.entries.get(message.topic).map_or(0, Entry::size);
-        let most = cx.config.limits.max_retained_messages;
         match entry {
-            Some(_) if replaced == 0 && store.entries.len() >= most => {
-                return Err(Refusal::TooManyRetained(most));
+            Some(entry) => {
+                store.check_room(message.topic, entry.size(), allowance, cx)?;
+                store.insert(entry);
             }
-            Some(entry)
-                if entry.size() > replaced && store.bytes - replaced + entry.size() > allowance =>
-            {
-                return Err(Refusal::MemoryBudget);
-            }
-            Some(entry) => store.insert(entry),
-            None if replaced > 0 => store.remove(message.topic),
+            None if store.entries.contains_key(message.topic) => store.remove(message.topic),
             None => {
                 // There is nothing to write, but an earlier deletion may not be synced yet.
                 if let Some(journal) = &cx.journal {
@@ -121,10 +163,27 @@ impl Retained {
 
     pub(super) fn clear(&self, cx: &Context) {
         let mut store = self.0.write();
-        for topic in std::mem::take(&mut store.entries).keys() {
-            store.note_change(topic, 0, cx);
-        }
-        (store.expiries, store.bytes) = Default::default();
+        let topics: Vec<Arc<str>> = store.entries.keys().cloned().collect();
+        topics.iter().for_each(|topic| _ = store.delete(topic, cx));
+    }
+
+    /// False if there was none, or it is one of the broker's reports.
+    pub(crate) fn delete(&self, topic: &str, cx: &Context) -> bool {
+        self.0.write().delete(topic, cx)
+    }
+
+    /// How many there are, and their bytes.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        let store = self.0.read();
+        (store.len(), store.bytes)
+    }
+
+    pub(crate) fn has(&self, topic: &str) -> bool {
+        self.0.read().entries.contains_key(topic)
+    }
+
+    pub(super) fn check_room(&self, message: &MessageRef<'_>, cx: &Context) -> Result<(), Refusal> {
+        self.0.read().check_room(message.topic, message.size(), cx.budget.allowance(), cx)
     }
 
     pub(super) fn restore(&self, rows: Vec<RetainedRow>, budget: &Budget) {
@@ -145,9 +204,9 @@ impl Retained {
     }
 
     /// The serial of the newest message, unless there is none to replay.
-    pub(super) fn last_serial(&self) -> Option<u64> {
+    pub(crate) fn last_serial(&self, filter: &str) -> Option<u64> {
         let store = self.0.read();
-        (!store.entries.is_empty()).then_some(store.last_serial)
+        (store.len() > 0 || filter.starts_with('$')).then_some(store.last_serial)
     }
 
     /// Frees some of the messages that have expired, and says when the next one does.

@@ -58,7 +58,7 @@ impl Vacancy for Subscribers {
 pub(super) struct Table {
     pub(super) trie: Trie<Subscribers>,
     pub(super) rules: Option<Arc<Rules>>,
-    groups: HashMap<GroupId, Arc<Group>>,
+    pub(super) groups: HashMap<GroupId, Arc<Group>>,
 }
 
 #[cfg(test)]
@@ -184,7 +184,7 @@ impl Router {
             table.trie.update(filter, |found| found.sessions.insert(session.key, subscriber));
             // No publisher sees the subscription until the table is unlocked, so its live messages
             // queue behind the replay, and whatever is retained from here on is among them.
-            if let Some((from, last_serial)) = replay_from.zip(self.retained.last_serial()) {
+            if let Some((from, last_serial)) = replay_from.zip(self.retained.last_serial(filter)) {
                 let no_local = options.no_local;
                 session.lock().outbox.add_replay(Replay {
                     cursor: Cursor { filter: filter.into(), from, last_serial, no_local },

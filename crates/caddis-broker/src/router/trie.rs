@@ -55,6 +55,15 @@ impl<V: Vacancy> Trie<V> {
         result
     }
 
+    pub(super) fn get(&self, filter: &str) -> Option<&V> {
+        let node = filter.split('/').try_fold(self, |node, level| match level {
+            "+" => node.single_level.as_deref(),
+            "#" => node.multi_level.as_deref(),
+            _ => node.literals.get(level).map(|child| &**child),
+        });
+        node.map(|node| &node.value)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.value.is_vacant()
             && self.literals.is_empty()

@@ -46,6 +46,10 @@ impl Inflight {
         self.bytes
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.flights.len()
+    }
+
     pub(super) fn in_window(&self) -> usize {
         self.in_window
     }

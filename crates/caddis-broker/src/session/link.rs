@@ -122,7 +122,8 @@ impl Link {
             head.put_up_to_second_run(version, buffer);
             self.output.splice(incoming.stored(budget), has_properties);
         }
-        self.output.has_messages = true;
+        self.output.messages += 1;
+        self.output.payload_bytes += message.payload.len();
         Ok(())
     }
 

@@ -11,12 +11,13 @@ mod replay;
 mod ticket;
 
 use std::sync::Arc;
+use std::task::Waker;
 
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::config::Config;
-use crate::events::{DropCause, Event, Observer};
+use crate::events::{DropCause, Event, Observer, Stats};
 use crate::message::{
     Budget, Charge, Delivery, GroupId, Identifiers, Identity, OwnedMessage, Terms, Time,
 };
@@ -24,7 +25,7 @@ pub(crate) use journal::{Call, Journal, Scope};
 use ledger::Ledger;
 
 pub(crate) use link::{Link, LinkLimits};
-pub(crate) use outbox::{Outbox, Room};
+pub(crate) use outbox::{Holdings, Outbox, Prospect, Room};
 pub(crate) use output::Output;
 pub(crate) use replay::{Cursor, Replay, RetainedSource, Step};
 pub(crate) use ticket::{Hold, Ticket, Waiters};
@@ -36,6 +37,7 @@ pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) budget: Budget,
     pub(crate) observer: Arc<dyn Observer>,
+    pub(crate) stats: Stats,
     /// There with storage.
     pub(crate) journal: Option<Arc<Journal>>,
 }
@@ -48,7 +50,12 @@ impl Context {
     }
 
     pub(crate) fn report_drop(&self, client_id: &str, topic: &str, cause: DropCause) {
-        self.observer.observe(&Event::Dropped { client_id, topic, cause });
+        self.report(&Event::Dropped { client_id, topic, cause });
+    }
+
+    pub(crate) fn report(&self, event: &Event<'_>) {
+        self.stats.count(event);
+        self.observer.observe(event);
     }
 }
 
@@ -87,6 +94,8 @@ pub(crate) struct State {
     pub(crate) identity: Identity,
     /// New connections that wait for the owner to let go.
     pub(crate) contenders: Waiters,
+    /// Whether it is an administrator who waits.
+    pub(crate) is_dismissed: bool,
     /// Each filter, with its group if it is shared.
     pub(crate) subscriptions: HashMap<Box<str>, Option<GroupId>>,
     /// For the session itself and its subscriptions.
@@ -112,6 +121,7 @@ impl Session {
         let state = State {
             ownership: Ownership::Owned,
             contenders: Waiters::default(),
+            is_dismissed: false,
             subscriptions: HashMap::default(),
             charge: budget.charge(size_of::<Self>() + names),
             identity,
@@ -156,8 +166,16 @@ impl State {
         pending
     }
 
+    /// Asks the owner to let go. The ticket is called when it has.
+    pub(crate) fn contend(&mut self, waker: &Waker) -> Ticket {
+        let ticket = Ticket::new(waker);
+        self.contenders.push(ticket.hold());
+        self.outbox.wake();
+        ticket
+    }
+
     pub(crate) fn let_go(&mut self, ownership: Ownership) {
-        self.ownership = ownership;
+        (self.ownership, self.is_dismissed) = (ownership, false);
         self.contenders.release();
     }
 

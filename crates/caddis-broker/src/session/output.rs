@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::io::IoSlice;
 
+use crate::events::Flow;
 use crate::message::Stored;
 
 /// A payload and properties of this size go out from where they are stored, by vectored write.
@@ -29,8 +30,9 @@ pub(crate) struct Output {
     /// The ends of large messages, each with its place in `copied` and whether it has properties.
     splices: Vec<(usize, Stored, bool)>,
     spliced_len: usize,
-    /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
-    pub(crate) has_messages: bool,
+    packets: u32,
+    pub(super) messages: u32,
+    pub(super) payload_bytes: usize,
     /// The batch of changes that must be synced before it may leave.
     pub(crate) depends_on: u64,
 }
@@ -52,9 +54,31 @@ impl Output {
         self.copied.len() < MAX_COPIED && self.len() < MAX_TOTAL
     }
 
-    /// The buffer to append to.
+    /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
+    pub(crate) fn has_messages(&self) -> bool {
+        self.messages > 0
+    }
+
+    pub(crate) fn flow(&self) -> Flow {
+        let (packets, messages) = (self.packets.into(), self.messages.into());
+        Flow {
+            bytes: self.len() as u64,
+            packets,
+            messages,
+            payload_bytes: self.payload_bytes as u64,
+        }
+    }
+
+    /// Takes back the last packet, which began at `start`.
+    pub(crate) fn retract(&mut self, start: usize) {
+        self.copied.truncate(start);
+        self.packets -= 1;
+    }
+
+    /// The buffer to append one packet to.
     #[inline]
     pub(crate) fn buffer(&mut self) -> &mut Vec<u8> {
+        self.packets += 1;
         if self.copied.capacity() == 0 {
             self.copied = spare_buffer();
         }

@@ -45,6 +45,12 @@ impl Queue {
         self.bytes + self.spilled.map_or(0, |(_, bytes)| bytes)
     }
 
+    /// What is on disk may have gaps, which are counted too.
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+            + self.spilled_from().map_or(0, |from| (self.next_number - from) as usize)
+    }
+
     pub(super) fn bytes_in_memory(&self) -> usize {
         self.bytes
     }

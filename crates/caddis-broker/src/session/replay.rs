@@ -16,6 +16,18 @@ pub(crate) struct Cursor {
     pub(crate) no_local: bool,
 }
 
+impl Cursor {
+    /// The first topic that it may still find.
+    pub(crate) fn place(&self) -> String {
+        match &self.from {
+            Bound::Unbounded => String::new(),
+            Bound::Included(topic) => topic.clone(),
+            // No topic holds a null, so this sorts straight after it.
+            Bound::Excluded(topic) => format!("{topic}\0"),
+        }
+    }
+}
+
 pub(crate) struct Replay {
     pub(crate) cursor: Cursor,
     pub(crate) qos: QoS,

@@ -4,8 +4,6 @@
 //! first of them in memory too, and the rest, or all while the client is offline, are spilled: they
 //! are read back when their turn nears.
 
-use std::ops::Bound;
-
 use caddis_codec::QoS;
 
 use super::{Outbox, Presence, allowance};
@@ -135,7 +133,7 @@ impl Outbox {
             log.unloaded_up_to =
                 log.unloaded_up_to.max(self.queue.spilled_from().unwrap_or(self.queue.end()));
             for delivery in self.queue.unload() {
-                cx.report_drop(&self.name, delivery.message.topic(), DropCause::Offline);
+                self.owner.lose(cx, delivery.message.topic(), DropCause::Offline);
             }
         }
     }
@@ -179,7 +177,7 @@ impl Outbox {
         let mut appended = std::mem::take(&mut log.unsaved);
         appended.retain(|entry| !entry.was_sent || unfinished.binary_search(&entry.number).is_ok());
         let row = (!is_finished).then(|| QueueRow {
-            name: self.name.clone(),
+            name: self.owner.name.clone(),
             head: self.queue.head(),
             end,
             bytes: self.queue.bytes() as u64,
@@ -193,13 +191,7 @@ impl Outbox {
 
     fn replay_places(&self) -> Vec<(Box<str>, String)> {
         let cursors = self.replays.iter().take(MAX_SAVED_REPLAYS).map(|(_, replay)| &replay.cursor);
-        let places = cursors.map(|cursor| match &cursor.from {
-            Bound::Unbounded => (cursor.filter.clone(), String::new()),
-            Bound::Included(topic) => (cursor.filter.clone(), topic.clone()),
-            // No topic holds a null, so this sorts straight after it.
-            Bound::Excluded(topic) => (cursor.filter.clone(), format!("{topic}\0")),
-        });
-        places.collect()
+        cursors.map(|cursor| (cursor.filter.clone(), cursor.place())).collect()
     }
 
     /// Takes what was read for it. A closed outbox gives that back, to be handed on or reported.

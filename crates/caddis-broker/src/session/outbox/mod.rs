@@ -1,5 +1,6 @@
 //! Everything on its way to one subscriber. This half takes messages in; `send` lets them out.
 
+mod inspect;
 mod log;
 mod send;
 
@@ -16,6 +17,8 @@ use crate::config::WhenFull;
 use crate::events::{Denial, DropCause};
 use crate::message::{Budget, Incoming, Stored, Time};
 
+pub(crate) use inspect::{Holdings, Prospect};
+
 /// Whether a QoS 1 or 2 message may be offered.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Room {
@@ -26,9 +29,21 @@ pub(crate) enum Room {
     WaitForDisk,
 }
 
-pub(crate) struct Outbox {
+struct Owner {
     /// The client id, or the filter of a shared group.
     name: Arc<str>,
+    dropped: u64,
+}
+
+impl Owner {
+    fn lose(&mut self, cx: &Context, topic: &str, cause: DropCause) {
+        self.dropped += u64::from(!matches!(cause, DropCause::Denied(_)));
+        cx.report_drop(&self.name, topic, cause);
+    }
+}
+
+pub(crate) struct Outbox {
+    owner: Owner,
     /// There while rules apply to its client.
     pub(crate) rights: Option<Arc<Rights>>,
     queue: Queue,
@@ -60,7 +75,7 @@ enum Presence {
 impl Outbox {
     pub(crate) fn new(name: Arc<str>, budget: &Budget) -> Self {
         Self {
-            name,
+            owner: Owner { name, dropped: 0 },
             rights: None,
             queue: Queue::new(budget),
             inflight: Inflight::default(),
@@ -154,7 +169,8 @@ impl Outbox {
     ) {
         let is_blocked = self.room_for(incoming.message.size(), cx, now) != Room::Yes;
         if is_blocked && self.held() / 2 >= self.limit(cx) {
-            cx.report_drop(&self.name, incoming.message.topic, self.full_cause(cx));
+            let cause = self.full_cause(cx);
+            self.owner.lose(cx, incoming.message.topic, cause);
         } else {
             self.offer(incoming, terms, cx, now);
         }
@@ -181,27 +197,25 @@ impl Outbox {
 
     fn enqueue(&mut self, incoming: &mut Incoming<'_>, terms: Terms, cx: &Context, now: Time) {
         let size = incoming.message.size() + terms.size();
-        let (at_most_once, connected) = (terms.qos == QoS::AtMostOnce, self.is_connected());
-
-        let dropped = if self.presence == Presence::Closed {
-            Some(DropCause::SessionEnded)
-        } else if at_most_once && !connected {
-            Some(DropCause::Offline)
-        } else if at_most_once {
-            self.obstacle_to_qos_0(size, cx, now)
-        } else if self.evicts(cx) {
-            self.evict_for(size, cx, now).err()
-        } else {
-            None
-        };
+        let dropped = self.obstacle(size, terms.qos, cx, now).or_else(|| {
+            let may_evict = terms.qos != QoS::AtMostOnce && self.evicts(cx);
+            may_evict.then(|| self.evict_for(size, cx, now).err())?
+        });
         match dropped {
-            Some(cause) => cx.report_drop(&self.name, incoming.message.topic, cause),
+            Some(cause) => self.owner.lose(cx, incoming.message.topic, cause),
             None => self.push(Delivery { message: incoming.stored(&cx.budget), terms }, cx),
         }
     }
 
-    fn obstacle_to_qos_0(&mut self, size: usize, cx: &Context, now: Time) -> Option<DropCause> {
-        if self.is_full(size, cx, now) {
+    /// Why a message that cannot be sent at once is not queued either.
+    fn obstacle(&mut self, size: usize, qos: QoS, cx: &Context, now: Time) -> Option<DropCause> {
+        if self.presence == Presence::Closed {
+            Some(DropCause::SessionEnded)
+        } else if qos != QoS::AtMostOnce {
+            None
+        } else if !self.is_connected() {
+            Some(DropCause::Offline)
+        } else if self.is_full(size, cx, now) {
             Some(self.full_cause(cx))
         } else if self.queue.is_spilled() {
             self.is_behind_on_disk(cx).then_some(DropCause::DiskBehind)
@@ -224,7 +238,7 @@ impl Outbox {
         while self.is_full(size, cx, now) {
             let cause = self.full_cause(cx);
             match self.pop(cx) {
-                Some((_, oldest)) => cx.report_drop(&self.name, oldest.message.topic(), cause),
+                Some((_, oldest)) => self.owner.lose(cx, oldest.message.topic(), cause),
                 // What is spilled is dropped when it has been read, which `is_full` has asked for.
                 None if self.is_durable() || size <= cx.budget.free() => break,
                 None => return Err(DropCause::MemoryBudget),
@@ -274,7 +288,7 @@ impl Outbox {
     fn drop_expired(&mut self, cx: &Context, now: Time) {
         for expired in self.queue.extract_expired(now) {
             self.touch(cx);
-            cx.report_drop(&self.name, expired.message.topic(), DropCause::Expired);
+            self.owner.lose(cx, expired.message.topic(), DropCause::Expired);
         }
     }
 

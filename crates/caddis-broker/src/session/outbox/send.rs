@@ -102,9 +102,9 @@ impl Outbox {
         }
         let Some((number, Delivery { message, terms })) = self.pop(cx) else { return false };
         if expired {
-            cx.report_drop(&self.name, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
+            self.owner.lose(cx, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
         } else if let Some(denial) = self.denial_of(&message) {
-            cx.report_drop(&self.name, message.topic(), DropCause::Withdrawn(denial));
+            self.owner.lose(cx, message.topic(), DropCause::Withdrawn(denial));
         } else {
             self.send(&mut message.incoming(), terms, Some(number), cx, now);
         }
@@ -116,7 +116,7 @@ impl Outbox {
             return false;
         }
         let Some((_, replay)) = self.replays.front_mut() else { return false };
-        match retained.step(&mut replay.cursor, &self.name, now) {
+        match retained.step(&mut replay.cursor, &self.owner.name, now) {
             Step::Found(message) => {
                 let terms = Terms {
                     qos: replay.qos.min(message.qos()),
@@ -125,9 +125,7 @@ impl Outbox {
                     group: None,
                 };
                 match self.denial_of(&message) {
-                    Some(denial) => {
-                        cx.report_drop(&self.name, message.topic(), DropCause::Denied(denial))
-                    }
+                    Some(denial) => self.owner.lose(cx, message.topic(), DropCause::Denied(denial)),
                     None => self.send(&mut message.incoming(), terms, None, cx, now),
                 }
                 self.wait_for_own_changes();
@@ -186,7 +184,7 @@ impl Outbox {
         let Some(link) = &mut self.link else { return };
         let id = if terms.qos == QoS::AtMostOnce { 0 } else { self.inflight.free_id() };
         if link.put_publish(incoming, &terms, (id, false), &cx.budget, now).is_err() {
-            cx.report_drop(&self.name, incoming.message.topic, DropCause::TooLarge); // MQTT-3.1.2-25
+            self.owner.lose(cx, incoming.message.topic, DropCause::TooLarge); // MQTT-3.1.2-25
         } else if id != 0 {
             let delivery = Delivery { message: incoming.stored(&cx.budget), terms };
             let number = number.unwrap_or_else(|| {
@@ -214,8 +212,8 @@ impl Outbox {
         {
             self.inflight.enter_window(id);
         } else {
-            cx.report_drop(
-                &self.name,
+            self.owner.lose(
+                cx,
                 message.topic(),
                 denial.map_or(DropCause::TooLarge, DropCause::Withdrawn),
             );
@@ -250,11 +248,7 @@ impl Outbox {
             Acked::Received => link.put_ack(PacketType::PubRel, id, ReasonCode::SUCCESS),
             Acked::Finished(flight) => {
                 if let Some(delivery) = flight.delivery.filter(|_| reason.is_failure()) {
-                    cx.report_drop(
-                        &self.name,
-                        delivery.message.topic(),
-                        DropCause::Rejected(reason),
-                    );
+                    self.owner.lose(cx, delivery.message.topic(), DropCause::Rejected(reason));
                 }
             }
         }

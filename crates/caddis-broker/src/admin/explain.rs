@@ -1,0 +1,264 @@
+//! Who would get a message, and why the others would not.
+
+use axum::Json;
+use axum::extract::State;
+use caddis_codec::wire::Quoted;
+use caddis_codec::{QoS, Version, topic, wire};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::message::qos_of;
+use super::{Admin, ApiError, ErrorBody, Query};
+use crate::events::{DropCause, Refusal};
+use crate::message::MessageRef;
+use crate::protocol::check_client_message;
+use crate::router::{Fate, Receiver};
+use crate::session::Prospect;
+
+const MAX_RECEIVERS: usize = 200;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Question {
+    topic: String,
+    /// The client id that publishes. Without it the broker does, which no rule binds.
+    publisher: Option<String>,
+    /// The publisher's user. The default is that of its session, or none.
+    user: Option<String>,
+    /// The client id to ask about. Without it, all whose filters match are listed.
+    subscriber: Option<String>,
+    /// The default is 1.
+    qos: Option<u8>,
+    #[serde(default)]
+    retain: bool,
+    /// Of the payload, in bytes. The default is 1.
+    size: Option<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Outcome {
+    Sent,
+    Queued,
+    /// The publisher is slowed until there is room.
+    Waits,
+    /// It is queued, and older messages are dropped.
+    Evicts,
+    /// This subscriber's full queue has the publish refused for all.
+    Refuses,
+    Offline,
+    QueueFull,
+    TooLarge,
+    Denied,
+    NoLocal,
+    NoMatch,
+    NoSession,
+    OtherMember,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Recipient {
+    /// For a shared group with no member to give the message to, its filter.
+    client_id: String,
+    /// The shared subscription, if it is one.
+    group: Option<String>,
+    filters: Vec<String>,
+    qos: Option<u8>,
+    /// Now or later. It is false for all if the publish is refused.
+    gets_it: bool,
+    outcome: Outcome,
+    reason: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct NearMiss {
+    client_id: String,
+    filter: String,
+    reason: &'static str,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Explanation {
+    topic: String,
+    summary: String,
+    /// Why the publish itself would be refused.
+    refusal: Option<String>,
+    /// Whether the topic has a retained message now.
+    has_retained: bool,
+    /// Up to 200, first those who would not get it.
+    receivers: Vec<Recipient>,
+    near_misses: Vec<NearMiss>,
+    /// Whether either list was cut short.
+    truncated: bool,
+}
+
+fn outcome(fate: &Fate) -> Outcome {
+    match fate {
+        Fate::Offered(_, Prospect::Sent) => Outcome::Sent,
+        Fate::Offered(_, Prospect::Queued { .. }) => Outcome::Queued,
+        Fate::Offered(_, Prospect::Evicts(_)) => Outcome::Evicts,
+        Fate::Offered(_, Prospect::PublisherWaits) => Outcome::Waits,
+        Fate::Offered(_, Prospect::PublishRefused) => Outcome::Refuses,
+        Fate::Offered(_, Prospect::Dropped(DropCause::Offline)) => Outcome::Offline,
+        Fate::Offered(_, Prospect::Dropped(DropCause::TooLarge)) => Outcome::TooLarge,
+        Fate::Offered(_, Prospect::Dropped(DropCause::SessionEnded)) | Fate::NoSession => {
+            Outcome::NoSession
+        }
+        Fate::Offered(_, Prospect::Dropped(_)) => Outcome::QueueFull,
+        Fate::Denied(_) => Outcome::Denied,
+        Fate::NoLocal => Outcome::NoLocal,
+        Fate::OtherMember => Outcome::OtherMember,
+        Fate::NoMatch => Outcome::NoMatch,
+    }
+}
+
+fn is_delivered(fate: &Fate) -> bool {
+    matches!(outcome(fate), Outcome::Sent | Outcome::Queued | Outcome::Evicts | Outcome::Waits)
+}
+
+fn reason(fate: &Fate) -> String {
+    match fate {
+        Fate::Offered(_, Prospect::Sent) => {
+            "it is connected, and is sent the message at once".to_owned()
+        }
+        Fate::Offered(_, Prospect::Queued { is_connected, behind }) => {
+            let why =
+                if *is_connected { "has not taken its earlier messages" } else { "is offline" };
+            format!("it {why}, so the message waits in its queue, behind {behind}")
+        }
+        Fate::Offered(_, Prospect::Evicts(cause)) => {
+            format!("its oldest messages are dropped to make room: {cause}")
+        }
+        Fate::Offered(_, Prospect::PublisherWaits) => {
+            "its queue is full or the disk is behind, so the publisher waits until there is room"
+                .to_owned()
+        }
+        Fate::Offered(_, Prospect::PublishRefused) => Refusal::QueueFull.to_string(),
+        Fate::Offered(_, Prospect::Dropped(cause)) => format!("the message is dropped: {cause}"),
+        Fate::Denied(denial) => DropCause::Denied(denial.clone()).to_string(),
+        Fate::NoLocal => "it is the publisher, and subscribed with No Local".to_owned(),
+        Fate::OtherMember => {
+            "it is in the shared group, but this message would not go to it now".to_owned()
+        }
+        Fate::NoMatch => "none of its filters matches the topic".to_owned(),
+        Fate::NoSession => {
+            "it has no session: it is not connected, and left none behind".to_owned()
+        }
+    }
+}
+
+fn summary(question: &Question, refusal: Option<&str>, receivers: &[Receiver]) -> String {
+    let served = receivers.iter().filter(|receiver| is_delivered(&receiver.fate)).count();
+    match (refusal, &question.subscriber, receivers) {
+        (Some(why), ..) => format!("The publish would be refused: {why}."),
+        (_, Some(id), _) if served > 0 => format!("{} would get it.", Quoted(id)),
+        (_, Some(id), [first, ..]) => {
+            format!("{} would not get it: {}.", Quoted(id), reason(&first.fate))
+        }
+        (.., []) => "Nobody would get it: no filter matches the topic.".to_owned(),
+        (.., [_]) if served == 1 => "The one subscriber would get it.".to_owned(),
+        _ => format!("{served} of the {} whose filters match would get it.", receivers.len()),
+    }
+}
+
+/// The checks that come before routing.
+fn refusal(admin: &Admin, question: &Question, message: &MessageRef<'_>) -> Option<String> {
+    let router = admin.router();
+    let head = wire::PublishHead {
+        topic: message.topic.as_bytes(),
+        qos: message.qos,
+        retain: false,
+        dup: false,
+        packet_id: 1,
+        properties: [&[]; 2],
+        payload_len: question.size.unwrap_or(1),
+    };
+    let most = router.cx.config.limits.max_packet_size;
+    if head.payload_len > most || head.packet_len(Version::V3_1_1) > most {
+        return Some(format!("the packet is larger than {most} bytes (limits.max_packet_size)"));
+    }
+    let is_client = question.publisher.is_some() || question.user.is_some();
+    let rights = is_client
+        .then(|| {
+            router.rights_of(
+                question.publisher.as_deref().unwrap_or_default(),
+                question.user.as_deref(),
+            )
+        })
+        .flatten();
+    let as_client = if is_client { check_client_message(message, false) } else { Ok(()) };
+    as_client
+        .and_then(|()| router.check_publish(message, rights.as_ref()))
+        .err()
+        .map(|refusal| refusal.to_string())
+}
+
+fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explanation {
+    let (router, subscriber) = (admin.router(), question.subscriber.as_deref());
+    let mut receivers =
+        router.foresee(message, question.publisher.as_deref(), subscriber, admin.now());
+    let blocker = receivers.iter().find(|receiver| outcome(&receiver.fate) == Outcome::Refuses);
+    let blocked = || {
+        blocker.map(|blocker| format!("{}, that of {}", Refusal::QueueFull, Quoted(&blocker.name)))
+    };
+    let refusal = refusal(admin, question, &message).or_else(blocked);
+    receivers.retain(|receiver| subscriber.is_none_or(|id| *receiver.name == *id));
+    receivers
+        .sort_by(|a, b| (is_delivered(&a.fate), &a.name).cmp(&(is_delivered(&b.fate), &b.name)));
+
+    let show = |Receiver { name, group, fate }: &Receiver| Recipient {
+        client_id: name.to_string(),
+        group: group.as_deref().map(str::to_owned),
+        filters: group.as_ref().map_or_else(
+            || router.matching_filters(name, message.topic),
+            |filter| vec![filter.to_string()],
+        ),
+        qos: if let Fate::Offered(qos, _) = fate { Some(*qos as u8) } else { None },
+        gets_it: refusal.is_none() && is_delivered(fate),
+        outcome: outcome(fate),
+        reason: reason(fate),
+    };
+    let (near_misses, is_cut_short) = router.near_misses(message.topic, subscriber);
+    Explanation {
+        topic: question.topic.clone(),
+        summary: summary(question, refusal.as_deref(), &receivers),
+        has_retained: router.retained.has(message.topic),
+        truncated: is_cut_short || receivers.len() > MAX_RECEIVERS,
+        receivers: receivers.iter().take(MAX_RECEIVERS).map(show).collect(),
+        near_misses: near_misses
+            .into_iter()
+            .map(|(id, filter, reason)| NearMiss { client_id: id.to_string(), filter, reason })
+            .collect(),
+        refusal,
+    }
+}
+
+/// Explain what would become of a message, without publishing it.
+#[utoipa::path(get, path = "/api/v1/explain", tag = "messages", params(Question), responses(
+    (status = 200, description = "The explanation.", body = Explanation),
+    (status = 400, description = "A parameter is wrong.", body = ErrorBody),
+))]
+pub(super) async fn explain(
+    State(admin): State<Admin>,
+    Query(question): Query<Question>,
+) -> Result<Json<Explanation>, ApiError> {
+    topic::validate_name(&question.topic).map_err(|error| ApiError::field("topic", error))?;
+    let qos = question
+        .qos
+        .map_or(Ok(admin.router().cx.config.mqtt.max_qos.min(QoS::AtLeastOnce)), qos_of)?;
+    admin
+        .off_the_workers(move |admin| {
+            let payload = vec![0; question.size.unwrap_or(1).min(admin.control.max_packet_size())];
+            let message = MessageRef {
+                topic: &question.topic,
+                properties: &[],
+                payload: &payload,
+                qos,
+                retain: question.retain,
+                expires_at: None,
+            };
+            Json(answer(admin, &question, message))
+        })
+        .await
+}

@@ -1,0 +1,32 @@
+//! What the lists have in common.
+
+use caddis_codec::topic;
+
+use super::ApiError;
+
+const DEFAULT_PAGE: usize = 100;
+const MAX_PAGE: usize = 1000;
+
+pub(super) fn page_size(limit: Option<usize>) -> Result<usize, ApiError> {
+    let size = Some(limit.unwrap_or(DEFAULT_PAGE)).filter(|size| (1..=MAX_PAGE).contains(size));
+    size.ok_or_else(|| ApiError::field("limit", format_args!("must be from 1 to {MAX_PAGE}")))
+}
+
+pub(super) fn checked_filter(filter: Option<String>) -> Result<String, ApiError> {
+    let filter = filter.unwrap_or_else(|| "#".to_owned());
+    topic::validate_filter(&filter).map_err(|error| ApiError::field("filter", error))?;
+    Ok(filter)
+}
+
+/// Text to look for, in any letter case.
+pub(super) struct Search(String);
+
+impl Search {
+    pub(super) fn new(text: Option<&str>) -> Self {
+        Self(text.unwrap_or_default().to_lowercase())
+    }
+
+    pub(super) fn finds(&self, text: &str) -> bool {
+        self.0.is_empty() || text.to_lowercase().contains(&self.0)
+    }
+}

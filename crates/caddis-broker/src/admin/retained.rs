@@ -1,0 +1,152 @@
+//! Browsing and deleting retained messages, with the cursor that a subscription's replay uses.
+
+use std::ops::Bound;
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::extract::State;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use caddis_codec::wire::Quoted;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::message::Preview;
+use super::{Admin, ApiError, ErrorBody, Query, checked_filter, page_size};
+use crate::message::MessageRef;
+use crate::session::{Cursor, Journal, RetainedSource, Step};
+
+const DEFAULT_MAX_PAYLOAD: usize = 4096;
+/// A page ends once it has this many bytes, or has been searched for this long.
+const PAGE_BYTES: usize = 4 * 1024 * 1024;
+const PAGE_TIME: Duration = Duration::from_millis(80);
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Wanted {
+    /// The default is `#`.
+    #[serde(alias = "topic")]
+    filter: Option<String>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// From 1 to 1,000. The default is 100.
+    limit: Option<usize>,
+    /// Payloads are cut to this many bytes. The default is 4,096.
+    max_payload: Option<usize>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct RetainedPage {
+    messages: Vec<Preview>,
+    /// How many retained messages the broker has, whatever the filter.
+    total: usize,
+    /// A page may be short or empty, and still have a next one.
+    next: Option<String>,
+}
+
+/// List retained messages, by topic.
+#[utoipa::path(get, path = "/api/v1/retained", tag = "messages", params(Wanted), responses(
+    (status = 200, description = "One page.", body = RetainedPage),
+    (status = 400, description = "A parameter is wrong.", body = ErrorBody),
+))]
+pub(super) async fn list_retained(
+    State(admin): State<Admin>,
+    Query(wanted): Query<Wanted>,
+) -> Result<Json<RetainedPage>, ApiError> {
+    let (limit, filter) = (page_size(wanted.limit)?, checked_filter(wanted.filter)?);
+    let from = BASE64_URL_SAFE_NO_PAD
+        .decode(wanted.after.unwrap_or_default())
+        .ok()
+        .and_then(|bytes| String::from_utf8(bytes).ok());
+    let from =
+        Bound::Included(from.ok_or_else(|| ApiError::field("after", "is not the next of a page"))?);
+    let most = wanted.max_payload.unwrap_or(DEFAULT_MAX_PAYLOAD);
+    admin
+        .off_the_workers(move |admin| {
+            let (retained, now, deadline) =
+                (&admin.router().retained, admin.now(), Instant::now() + PAGE_TIME);
+            let mut cursor =
+                Cursor { filter: filter.into(), from, last_serial: u64::MAX, no_local: false };
+            let (mut messages, mut bytes) = (Vec::new(), 0);
+            let next = loop {
+                match retained.step(&mut cursor, "", now) {
+                    Step::Done => break None,
+                    Step::Skipped if Instant::now() > deadline => break Some(cursor.place()),
+                    Step::Skipped => {}
+                    Step::Found(found) if messages.len() == limit || bytes > PAGE_BYTES => {
+                        break Some(found.topic().to_owned());
+                    }
+                    Step::Found(found) => {
+                        let whole = found.view();
+                        let start = MessageRef {
+                            payload: &whole.payload[..whole.payload.len().min(most)],
+                            ..whole
+                        };
+                        bytes += start.size();
+                        messages.push(Preview::new(start, whole.payload.len(), now));
+                    }
+                }
+            };
+            Json(RetainedPage {
+                messages,
+                total: retained.size().0,
+                next: next.map(|place| BASE64_URL_SAFE_NO_PAD.encode(place)),
+            })
+        })
+        .await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Doomed {
+    #[serde(alias = "topic")]
+    filter: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Deleted {
+    deleted: usize,
+}
+
+/// Delete the retained messages that match a filter.
+///
+/// Subscribers are not told. To tell them, publish an empty retained message.
+#[utoipa::path(delete, path = "/api/v1/retained", tag = "messages", params(Doomed), responses(
+    (status = 200, description = "They are gone.", body = Deleted),
+    (status = 400, description = "The filter is wrong or missing.", body = ErrorBody),
+))]
+pub(super) async fn delete_retained(
+    State(admin): State<Admin>,
+    Query(doomed): Query<Doomed>,
+) -> Result<Json<Deleted>, ApiError> {
+    let filter = checked_filter(Some(doomed.filter))?;
+    let deleting = admin.off_the_workers(move |admin| {
+        let (router, now) = (admin.router(), admin.now());
+        let last_serial = router.retained.last_serial(&filter).unwrap_or(0);
+        let mut cursor =
+            Cursor { filter: filter.into(), from: Bound::Unbounded, last_serial, no_local: false };
+        let (mut deleted, mut batch) = (0, 0);
+        loop {
+            match router.retained.step(&mut cursor, "", now) {
+                Step::Done => break,
+                Step::Skipped => {}
+                Step::Found(found) => {
+                    let _scope = router.cx.enter();
+                    deleted += usize::from(router.retained.delete(found.topic(), &router.cx));
+                    batch = batch.max(router.cx.journal.as_deref().map_or(0, Journal::dependency));
+                }
+            }
+        }
+        tracing::info!(
+            deleted,
+            "an administrator deleted the retained messages on {}",
+            Quoted(&cursor.filter)
+        );
+        (deleted, batch)
+    });
+    let (deleted, batch) = deleting.await?;
+    admin.control.until_saved(batch).await;
+    Ok(Json(Deleted { deleted }))
+}

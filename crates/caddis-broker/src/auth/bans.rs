@@ -1,0 +1,85 @@
+//! Clients that are kept out for a time.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::RwLock;
+
+use super::quota::network_of;
+use crate::events::CloseCause;
+use crate::message::Time;
+
+pub(crate) const MAX_BANS: usize = 10_000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Banned {
+    ClientId(String),
+    User(String),
+    Address(IpAddr),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Ban {
+    pub(crate) id: u64,
+    pub(crate) until: Time,
+}
+
+/// With the id of the latest.
+#[derive(Default)]
+pub(crate) struct Bans(RwLock<(HashMap<Banned, Ban>, u64)>);
+
+impl Bans {
+    /// Replaces any ban on the same. Nothing if there are too many.
+    pub(crate) fn add(&self, banned: Banned, span: Duration, now: Time) -> Option<(Banned, Ban)> {
+        let banned = if let Banned::Address(address) = banned {
+            Banned::Address(network_of(address))
+        } else {
+            banned
+        };
+        let (bans, last_id) = &mut *self.0.write();
+        bans.retain(|other, ban| ban.until > now && *other != banned);
+        (bans.len() < MAX_BANS).then(|| {
+            *last_id += 1;
+            let ban = Ban { id: *last_id, until: now + span };
+            bans.insert(banned.clone(), ban);
+            (banned, ban)
+        })
+    }
+
+    /// Lifts one, or all. False if there was none.
+    pub(crate) fn lift(&self, id: Option<u64>) -> bool {
+        self.0.write().0.extract_if(|_, ban| id.is_none_or(|id| ban.id == id)).count() > 0
+    }
+
+    pub(crate) fn list(&self, now: Time) -> Vec<(Banned, Ban)> {
+        let mut all: Vec<_> =
+            self.0.read().0.clone().into_iter().filter(|(_, ban)| ban.until > now).collect();
+        all.sort_unstable_by_key(|(_, ban)| ban.id);
+        all
+    }
+
+    pub(crate) fn check(
+        &self,
+        client_id: &str,
+        user: Option<&str>,
+        address: Option<IpAddr>,
+        now: Time,
+    ) -> Result<(), CloseCause> {
+        let bans = &self.0.read().0;
+        if bans.is_empty() {
+            return Ok(());
+        }
+        let aspects = [
+            Some(("client id", Banned::ClientId(client_id.to_owned()))),
+            user.map(|name| ("user", Banned::User(name.to_owned()))),
+            address.map(|address| ("address", Banned::Address(network_of(address)))),
+        ];
+        aspects.into_iter().flatten().try_for_each(|(what, banned)| match bans.get(&banned) {
+            Some(ban) if ban.until > now => {
+                Err(CloseCause::Banned(what, now.seconds_until(ban.until)))
+            }
+            _ => Ok(()),
+        })
+    }
+}

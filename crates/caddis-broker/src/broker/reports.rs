@@ -1,0 +1,129 @@
+//! The broker's reports on itself, under the `$SYS/broker/` topics that Mosquitto uses.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::Control;
+use crate::connection::Seat;
+use crate::message::{Message, OwnedMessage};
+use crate::router::{Patience, Publisher, Route};
+
+const WINDOW_MINUTES: [u8; 3] = [1, 5, 15];
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+struct Reporter {
+    published: HashMap<String, String>,
+    /// For each count, its last value and its averages a minute.
+    loads: HashMap<&'static str, (u64, [f64; 3])>,
+    most_clients: u64,
+    most_memory: u64,
+}
+
+pub(super) fn spawn(control: &Control) {
+    let (control, interval) =
+        (control.clone(), control.shared().services.router.cx.config.mqtt.sys_interval);
+    if interval.is_zero() {
+        return;
+    }
+    let (seat, interval) = (Seat::take(&control.0.shared), interval.max(SHORTEST_INTERVAL));
+    tokio::spawn(async move {
+        let mut reporter = Reporter::default();
+        let rounds = async {
+            loop {
+                for (name, value) in reporter.gather(&control, interval).await {
+                    reporter.publish(&control, name, value);
+                }
+                tokio::time::sleep(interval).await;
+            }
+        };
+        seat.until_shutdown(rounds).await;
+    });
+}
+
+impl Reporter {
+    async fn gather(&mut self, control: &Control, interval: Duration) -> Vec<(String, String)> {
+        let router = &control.shared().services.router;
+        let (totals, stats) = (router.totals().await, &router.cx.stats);
+        let (received, sent) = (stats.received.read(), stats.sent.read());
+        let (retained, retained_bytes) = router.retained.size();
+        let dropped = stats.drops.read().iter().map(|(_, count)| count).sum();
+        let [connected, offline, memory] =
+            [totals.connected, totals.offline, router.cx.budget.used()].map(|count| count as u64);
+        let stored = (retained + totals.holdings.queued + totals.holdings.inflight) as u64;
+        self.most_clients = self.most_clients.max(connected + offline);
+        self.most_memory = self.most_memory.max(memory);
+
+        let counts = [
+            ("bytes/received", received.bytes),
+            ("bytes/sent", sent.bytes),
+            ("clients/active", connected),
+            ("clients/connected", connected),
+            ("clients/disconnected", offline),
+            ("clients/expired", stats.expired_sessions.load(Relaxed)),
+            ("clients/inactive", offline),
+            ("clients/maximum", self.most_clients),
+            ("clients/total", connected + offline),
+            ("heap/current", memory),
+            ("heap/maximum", self.most_memory),
+            ("messages/received", received.packets),
+            ("messages/sent", sent.packets),
+            ("messages/stored", stored),
+            ("publish/bytes/received", received.payload_bytes),
+            ("publish/bytes/sent", sent.payload_bytes),
+            ("publish/messages/dropped", dropped),
+            ("publish/messages/received", received.messages),
+            ("publish/messages/sent", sent.messages),
+            ("retained messages/count", retained as u64),
+            ("shared_subscriptions/count", totals.groups as u64),
+            ("store/messages/bytes", (retained_bytes + totals.holdings.queued_bytes) as u64),
+            ("store/messages/count", stored),
+            ("subscriptions/count", totals.subscriptions as u64),
+        ];
+        let mut values: Vec<_> =
+            counts.map(|(name, count)| (name.to_owned(), count.to_string())).into();
+        values.push(("uptime".to_owned(), format!("{} seconds", control.uptime().as_secs())));
+        values
+            .push(("version".to_owned(), format!("caddis version {}", env!("CARGO_PKG_VERSION"))));
+        for (name, count) in [
+            ("bytes/received", received.bytes),
+            ("bytes/sent", sent.bytes),
+            ("connections", stats.connections.load(Relaxed)),
+            ("messages/received", received.packets),
+            ("messages/sent", sent.packets),
+            ("publish/dropped", dropped),
+            ("publish/received", received.messages),
+            ("publish/sent", sent.messages),
+            ("sockets", stats.sockets.load(Relaxed)),
+        ] {
+            let (last, averages) = self.loads.entry(name).or_default();
+            let minutes = interval.as_secs_f64() / 60.0;
+            let rate = (count - std::mem::replace(last, count)) as f64 / minutes;
+            for (average, window) in averages.iter_mut().zip(WINDOW_MINUTES) {
+                *average = rate + (*average - rate) * (-minutes / f64::from(window)).exp();
+                values.push((format!("load/{name}/{window}min"), format!("{average:.2}")));
+            }
+        }
+        values
+    }
+
+    /// A retained value is sent again only when it has changed.
+    fn publish(&mut self, control: &Control, name: String, value: String) {
+        let (router, now) = (&control.shared().services.router, control.shared().clock.now());
+        let retain = router.cx.config.mqtt.retain;
+        if retain && self.published.get(&name) == Some(&value) {
+            return;
+        }
+        let message = OwnedMessage::new(
+            Message::new(format!("$SYS/broker/{name}"), value.clone()).with_retain(retain),
+        );
+        let publisher =
+            Publisher { client_id: None, rights: None, patience: Patience::Gone, is_saved: false };
+        let _scope = router.cx.enter();
+        if router.publish(message.at(now), publisher, &mut Route::default(), now).is_ok() {
+            self.published.insert(name, value);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! What would become of a message. It takes the route and asks the questions that a publish does.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use caddis_codec::{QoS, topic};
+
+use super::inspect::filters_of;
+use super::near_miss::near_miss;
+use super::{Route, Router};
+use crate::auth::Rights;
+use crate::events::{Denial, Refusal};
+use crate::message::{Identity, Incoming, MessageRef, Terms, Time};
+use crate::session::{Outbox, Prospect, Session};
+
+const MAX_NEAR_MISSES: usize = 20;
+const NEAR_MISS_TIME: Duration = Duration::from_millis(100);
+
+pub(crate) enum Fate {
+    Offered(QoS, Prospect),
+    Denied(Denial),
+    NoLocal,
+    /// It is in the group, and this is not its turn.
+    OtherMember,
+    NoMatch,
+    NoSession,
+}
+
+pub(crate) struct Receiver {
+    /// A client id, or the filter of a group that has nobody to give the message to.
+    pub(crate) name: Arc<str>,
+    pub(crate) group: Option<Arc<str>>,
+    pub(crate) fate: Fate,
+}
+
+impl Router {
+    /// The rights of a client, which need not exist. Without `user` it is the user of its session.
+    pub(crate) fn rights_of(&self, client_id: &str, user: Option<&str>) -> Option<Rights> {
+        let of_session = || self.session(client_id).map(|session| session.lock().identity.clone());
+        let identity =
+            user.map(|name| Identity::Proven(name.into())).or_else(of_session).unwrap_or_default();
+        self.table.read().rules.as_ref()?.rights(&identity, &client_id.into())
+    }
+
+    /// Why the message would be refused before any subscriber is asked.
+    pub(crate) fn check_publish(
+        &self,
+        message: &MessageRef<'_>,
+        rights: Option<&Rights>,
+    ) -> Result<(), Refusal> {
+        self.check_message(message)?;
+        rights
+            .map_or(Ok(()), |rights| rights.check_write(message.topic))
+            .map_err(Refusal::Denied)?;
+        if message.retain { self.retained.check_room(message, &self.cx) } else { Ok(()) }
+    }
+
+    /// Everyone whose filter matches, and the `subscriber` even if none of its does.
+    pub(crate) fn foresee(
+        &self,
+        message: MessageRef<'_>,
+        publisher: Option<&str>,
+        subscriber: Option<&str>,
+        now: Time,
+    ) -> Vec<Receiver> {
+        let mut route = Route::default();
+        self.update_route(&mut route, message.topic, publisher);
+        let mut incoming = Incoming::new(message);
+        let mut ask = |outbox: &mut Outbox, terms: Terms| {
+            (
+                outbox.name().clone(),
+                Fate::Offered(terms.qos, outbox.foresee(&mut incoming, &terms, &self.cx, now)),
+            )
+        };
+        let mut receivers = Vec::new();
+        let mut add = |group: Option<&Arc<str>>, (name, fate)| {
+            receivers.push(Receiver { name, group: group.cloned(), fate })
+        };
+        for target in &route.sessions {
+            let _scope = self.cx.enter();
+            add(None, ask(&mut target.session.lock().outbox, target.terms(&message)));
+        }
+        for (session, denial) in &route.denied {
+            add(None, (session.client_id.clone(), Fate::Denied(denial.clone())));
+        }
+        let asked_about = subscriber.and_then(|id| self.session(id));
+        for group in &route.groups {
+            let _scope = self.cx.enter();
+            let chosen = group.with_outbox(&message, false, &self.cx, now, &mut ask);
+            let chosen =
+                chosen.unwrap_or_else(|denial| (group.filter.clone(), Fate::Denied(denial)));
+            if let Some(member) = asked_about
+                .as_ref()
+                .filter(|member| member.client_id != chosen.0 && group.member(member.key).is_some())
+            {
+                let fate = member
+                    .lock()
+                    .outbox
+                    .check_read(message.topic)
+                    .map_or_else(Fate::Denied, |()| Fate::OtherMember);
+                add(Some(&group.filter), (member.client_id.clone(), fate));
+            }
+            add(Some(&group.filter), chosen);
+        }
+
+        let is_listed = |receivers: &[Receiver], id: &str| {
+            receivers.iter().any(|each| *each.name == *id && each.group.is_none())
+        };
+        // The route leaves out a session whose filter matches for one reason only.
+        if let Some(id) = publisher.filter(|id| {
+            !is_listed(&receivers, id) && !self.matching_filters(id, message.topic).is_empty()
+        }) {
+            receivers.push(Receiver { name: id.into(), group: None, fate: Fate::NoLocal });
+        }
+        if let Some(id) = subscriber.filter(|id| !receivers.iter().any(|each| *each.name == **id)) {
+            let fate = if asked_about.is_some() { Fate::NoMatch } else { Fate::NoSession };
+            receivers.push(Receiver { name: id.into(), group: None, fate });
+        }
+        receivers
+    }
+
+    /// Leaves out the shared ones.
+    pub(crate) fn matching_filters(&self, client_id: &str, name: &str) -> Vec<String> {
+        self.filters(client_id, |filter| {
+            topic::split_shared(filter).is_none() && topic::matches(filter, name)
+        })
+    }
+
+    /// Each with its client id, filter and slip. With them comes whether the search was cut short.
+    pub(crate) fn near_misses(
+        &self,
+        name: &str,
+        subscriber: Option<&str>,
+    ) -> (Vec<(Arc<str>, String, &'static str)>, bool) {
+        let sessions: Vec<Arc<Session>> = subscriber
+            .map_or_else(|| self.all_sessions(), |id| self.session(id).into_iter().collect());
+        let (mut found, deadline) = (Vec::new(), Instant::now() + NEAR_MISS_TIME);
+        for session in sessions {
+            for filter in filters_of(&session, |_| true) {
+                if found.len() == MAX_NEAR_MISSES || Instant::now() > deadline {
+                    return (found, true);
+                }
+                found.extend(
+                    near_miss(&filter, name, subscriber.is_some())
+                        .map(|why| (session.client_id.clone(), filter, why)),
+                );
+            }
+        }
+        (found, false)
+    }
+}

@@ -1,0 +1,68 @@
+//! Answers as text for a terminal, which nothing in them can drive.
+
+use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
+
+/// Whether a character could move the cursor, reorder the line or hide.
+fn is_unsafe(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{AD}' | '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
+}
+
+pub(super) fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::Bool(flag) => if *flag { "yes" } else { "no" }.to_owned(),
+        Value::Array(items) if items.is_empty() => "-".to_owned(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::String(text) => escaped(text, |character| character.escape_default().to_string()),
+        _ => value.to_string(),
+    }
+}
+
+fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
+    text.chars()
+        .map(|character| if is_unsafe(character) { escape(character) } else { character.into() })
+        .collect()
+}
+
+/// JSON allows some of those characters raw.
+pub(super) fn json(value: &Value) -> String {
+    let text = format!("{value:#}\n");
+    escaped(&text, |character| {
+        if character == '\n' { character.into() } else { format!("\\u{:04x}", character as u32) }
+    })
+}
+
+/// Each column is a heading and a JSON pointer into a row.
+pub(super) fn table(columns: &[(&str, &str)], rows: &[Value]) -> String {
+    let cells = |row: &Value| {
+        columns
+            .iter()
+            .map(|(_, pointer)| cell(row.pointer(pointer).unwrap_or(&Value::Null)))
+            .collect()
+    };
+    let headings = columns.iter().map(|(heading, _)| heading.to_string()).collect();
+    aligned(std::iter::once(headings).chain(rows.iter().map(cells)).collect())
+}
+
+/// One long cell does not push the whole of its column out.
+pub(super) fn aligned(rows: Vec<Vec<String>>) -> String {
+    const WIDEST: usize = 48;
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].width())
+            .filter(|width| *width <= WIDEST)
+            .max()
+            .unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let mut text = String::new();
+    for row in &rows {
+        let padded = row.iter().zip(&widths).map(|(cell, width)| {
+            cell.clone() + &" ".repeat(width.saturating_sub(cell.width()) + 2)
+        });
+        text.extend([padded.collect::<String>().trim_end(), "\n"]);
+    }
+    text
+}
