@@ -34,6 +34,14 @@ fn service_is_told_the_login_and_its_yes_names_the_user() {
         json!({"client_id": "pump", "username": "ada", "password": "\"pw\"", "address": "127.0.0.1"})
     );
     client.expect_accepted();
+    assert!(
+        !caddis()
+            .args(["check", "--config"])
+            .arg(site.files.path())
+            .run()
+            .success()
+            .contains("site=1")
+    );
     client.publish(message("bob", "").qos(QOS_1));
     client.publish(message("ada", "").qos(QOS_1));
     let log = site.broker.stop();

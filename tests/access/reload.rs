@@ -99,3 +99,37 @@ fn listener_may_have_its_own_answer_on_anonymous_clients() {
     stranger.send(connect(V5, "stranger"));
     stranger.expect_refused(DENIED);
 }
+
+#[test]
+fn listener_that_is_no_longer_in_the_file_keeps_its_last_settings() {
+    let listener = |url: &str, is_open: bool| {
+        format!("listeners = [{{url = '{url}', allow_anonymous = {is_open}}}]")
+    };
+    let files = ConfigFile::new(listener(LOOPBACK, true));
+    let site = Site {
+        broker: Broker::spawn(caddis().arg("-c").arg(files.path())),
+        files,
+        reloads: 0.into(),
+    };
+    site.reload_with("caddis.toml", &listener(LOOPBACK, false));
+    site.reload_with("caddis.toml", &listener("ws://127.0.0.1:0", false));
+    site.expect_refusal(connect(V5, "guest"), DENIED);
+    site.wait_for_log(&["the listener ws://127.0.0.1:0", "take a restart"]);
+}
+
+#[test]
+fn shared_messages_go_to_another_member_when_one_loses_its_right() {
+    let site = rights::site("");
+    let slow = || site.accept(as_user("ada", "ada").persistent().with(Property::ReceiveMaximum(1)));
+    let mut ada = slow();
+    ada.subscribe("$share/g/open/#", QOS_1);
+    publish_each(&site, &["open/sent", "open/queued"]);
+    ada.receive_unacknowledged();
+    let mut other = site.accept(as_user("root", "other"));
+    other.subscribe("$share/g/open/#", QOS_1);
+
+    site.reload_with("acl", &RULES.replace("topic open/#", ""));
+    let _back = slow();
+
+    assert_eq!([other.receive().topic, other.receive().topic], ["open/sent", "open/queued"]);
+}

@@ -166,3 +166,44 @@ fn client_text_cannot_forge_a_log_line() {
         "{log}"
     );
 }
+
+#[test]
+fn member_with_few_rights_cannot_cost_a_group_its_backlog() {
+    for storage in ["", "storage.dir = 'data'"] {
+        let site = site(storage);
+        let worker = |id: &str| site.accept(as_user("ada", id).persistent());
+        for (id, qos) in [("a", QOS_1), ("b", QOS_0), ("c", QOS_0), ("d", QOS_0)] {
+            let mut member = worker(id);
+            member.subscribe("$share/g/#", qos);
+            member.disconnect();
+        }
+        publish_each(&site, &["open/before"]);
+        let mut narrow = site.user("bob");
+        narrow.subscribe("$share/g/#", QOS_1);
+        publish_each(&site, &["open/after"]);
+
+        let mut heir = worker("b");
+        site.accept(as_user("ada", "a")).ping();
+
+        assert_eq!([heir.receive().topic, heir.receive().topic], ["open/before", "open/after"]);
+    }
+}
+
+#[test]
+fn stalled_member_does_not_hold_up_one_with_other_rights() {
+    let site = site("storage.dir = 'data'");
+    let member = |name: &str| {
+        site.accept(as_user(name, name).persistent().with(Property::ReceiveMaximum(1)))
+    };
+    let [mut ada, mut bob] = ["ada", "bob"].map(member);
+    ada.subscribe("$share/g/#", QOS_1);
+    bob.subscribe("$share/g/#", QOS_1);
+
+    publish_each(&site, &["open/1", "open/2", "open/3", "open/secret"]);
+
+    assert_eq!(bob.receive().topic, "open/secret");
+    ada.hang_up();
+    let site = site.restart();
+    let mut ada = site.accept(as_user("ada", "ada").persistent());
+    assert_eq!([(); 3].map(|()| ada.receive().topic), ["open/1", "open/2", "open/3"]);
+}

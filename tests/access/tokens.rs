@@ -217,6 +217,11 @@ fn unusable_keys_are_refused_at_start() {
         ("jwt.secret_file = 'f'", "short", "fewer than 16 bytes"),
         ("jwt.key_file = 'f'", "text", "from 1 to 16"),
         ("jwt.key_file = 'f'", &KEYS[0].replace("PUBLIC", "PRIVATE"), "other than public keys"),
+        (
+            "jwt.key_file = 'f'",
+            r#"{"kty": "RSA", "n": "AQAB", "e": "AQAB"}"#,
+            "fewer than 2048 bits",
+        ),
         ("jwt.key_file = 'f'", "{", "not valid JSON"),
         ("jwt.issuer = 'plant'", "", "needs secret_file or key_file"),
         ("auth.device_key_file = 'f'", "probe:a2V5", "f:1: a line must be"),

@@ -1,5 +1,7 @@
 //! Making and checking password hashes, on few enough threads that a storm of logins leaves room for traffic.
 
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,11 +11,13 @@ use sha2::{Digest, Sha256, Sha512};
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
+use super::quota::network_of;
 use super::secret::{hmac, random};
 use crate::config::{Argon2Cost, PasswordHash, ScramKeys};
 use crate::events::CloseCause;
 
 const MAX_THREADS: usize = 8;
+const LANES: usize = 1024;
 /// glibc always maps more than 32 MiB, and gives it back. Less comes from its heap, which a storm of
 /// logins fragments to hundreds of megabytes. Pages that are not touched cost nothing.
 const MAPPED_BLOCKS: usize = 33 * 1024;
@@ -26,28 +30,43 @@ const ARGON2_COST: Argon2Cost = Argon2Cost {
 pub(super) const SCRAM_ITERATIONS: u32 = 4096;
 pub(super) const SALT_SIZE: usize = 16;
 
+struct Queues {
+    threads: Arc<Semaphore>,
+    /// An address queues in one of these first, so that addresses take turns.
+    lanes: Vec<Semaphore>,
+    hasher: RandomState,
+}
+
 pub(super) struct Pool {
     /// Made when first needed, since to count the cores means reading files.
-    threads: OnceLock<Arc<Semaphore>>,
+    queues: OnceLock<Queues>,
     patience: Duration,
 }
 
 impl Pool {
     /// Work waits for less than the connect timeout, or under overload all of it would end too late.
     pub(super) fn new(connect_timeout: Duration) -> Self {
-        Self { threads: OnceLock::new(), patience: connect_timeout * 4 / 5 }
+        Self { queues: OnceLock::new(), patience: connect_timeout * 4 / 5 }
     }
 
     pub(super) async fn run<T: Send + 'static>(
         &self,
+        from: Option<IpAddr>,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, CloseCause> {
-        let threads = self.threads.get_or_init(|| {
+        let Queues { threads, lanes, hasher } = self.queues.get_or_init(|| {
             let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-            Arc::new(Semaphore::new((cores / 2).clamp(1, MAX_THREADS)))
+            let threads = (cores / 2).clamp(1, MAX_THREADS);
+            let lanes = (0..LANES).map(|_| Semaphore::new(threads)).collect();
+            Queues { threads: Arc::new(Semaphore::new(threads)), lanes, hasher: RandomState::new() }
         });
-        let turn = tokio::time::timeout(self.patience, threads.clone().acquire_owned()).await;
-        let Ok(Ok(turn)) = turn else { return Err(CloseCause::HashingBusy) };
+        let lane = &lanes[hasher.hash_one(from.map(network_of)) as usize % LANES];
+        let queueing = async { (lane.acquire().await, threads.clone().acquire_owned().await) };
+        let Ok((_lane, turn)) = tokio::time::timeout(self.patience, queueing).await else {
+            return Err(CloseCause::HashingBusy);
+        };
+        // This gives the connection a turn, in which it gives up if its address was barred meanwhile.
+        tokio::task::yield_now().await;
         // The turn goes with the work, which runs on when its client has gone.
         let done = tokio::task::spawn_blocking(move || (work(), drop(turn)).0);
         done.await.map_err(|_| CloseCause::Shutdown)
@@ -114,4 +133,30 @@ pub fn hash_password(password: &[u8], for_scram: bool) -> Result<String, String>
         PasswordHash::Argon2id { cost: ARGON2_COST, salt, hash }
     };
     Ok(hash.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use parking_lot::Mutex;
+    use tokio::task::JoinSet;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn address_with_many_logins_waiting_does_not_keep_others_behind_them_all() {
+        let (pool, order) =
+            (Arc::new(Pool::new(Duration::from_secs(60))), Arc::new(Mutex::new(Vec::new())));
+        let mut logins = JoinSet::new();
+        // Of several others, not all can share the flood's lane.
+        for host in std::iter::repeat_n(1, 100).chain(2..6) {
+            let (pool, order) = (pool.clone(), order.clone());
+            logins.spawn(async move {
+                pool.run(Some([192, 0, 2, host].into()), move || order.lock().push(host))
+                    .await
+                    .is_ok()
+            });
+        }
+        assert!(logins.join_all().await.iter().all(|is_done| *is_done));
+        assert!(order.lock()[..50].iter().any(|host| *host != 1));
+    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jsonwebtoken::crypto::{CryptoProvider, rust_crypto};
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
-use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use jsonwebtoken::{Algorithm, DecodingKey, DecodingKeyKind, Validation};
 use serde_json::Value;
 
 use super::{Login, Proof};
@@ -24,6 +24,17 @@ struct Key {
     id: Option<String>,
     key: DecodingKey,
     proof: Proof,
+}
+
+impl Key {
+    fn is_usable(&self) -> bool {
+        let size = match self.key.kind() {
+            DecodingKeyKind::SecretOrDer(bytes)
+            | DecodingKeyKind::RsaModulusExponent { n: bytes, .. } => bytes.len(),
+        };
+        // An EC point is a tag and two coordinates.
+        if self.algorithm == Algorithm::ES256 { size == 1 + 2 * 32 } else { size >= 2048 / 8 }
+    }
 }
 
 pub(super) struct Jwt {
@@ -65,6 +76,9 @@ impl Jwt {
             self.read_key_set(text)?
         } else {
             self.read_pem(text)?
+        }
+        if self.keys[before..].iter().any(|key| !key.is_usable()) {
+            return Err("holds an RSA key of fewer than 2048 bits, or an EC key that is not P-256");
         }
         if !(1..=MAX_KEYS).contains(&(self.keys.len() - before)) {
             return Err(

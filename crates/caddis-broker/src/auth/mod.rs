@@ -79,10 +79,18 @@ impl Login {
         self.proof.is_none() && matches!(self.identity, Identity::Anonymous | Identity::Claimed(_))
     }
 
-    pub(crate) fn name_if_nameless(&mut self, identity: Option<Identity>) {
-        if let (Identity::Anonymous, Some(identity)) = (&self.identity, identity) {
-            self.identity = identity;
+    /// A certificate that names a user settles who the client is, whatever else it proves.
+    pub(crate) fn hold_to(&mut self, certified: Option<Identity>) -> Result<(), CloseCause> {
+        match certified {
+            Some(user) if self.identity == Identity::Anonymous => self.identity = user,
+            Some(user) if self.identity != user => {
+                return Err(CloseCause::AuthFailed(
+                    "its certificate is of another user".to_owned(),
+                ));
+            }
+            _ => {}
         }
+        Ok(())
     }
 }
 
@@ -91,7 +99,6 @@ pub(crate) struct Attempt {
     pub(crate) client_id: Arc<str>,
     pub(crate) username: String,
     pub(crate) password: Vec<u8>,
-    #[cfg_attr(not(feature = "callback"), expect(dead_code))]
     pub(crate) address: Option<IpAddr>,
     /// Why the password is no good as a token, if it looks like one.
     pub(crate) token_problem: Option<String>,

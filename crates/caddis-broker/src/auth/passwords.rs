@@ -11,7 +11,7 @@ use sha2::Sha256;
 
 use super::hashing::{self, Pool};
 use super::secret::hmac;
-use super::{Login, Proof, Secret};
+use super::{Attempt, Login, Proof, Secret};
 use crate::config::text::{self, Listing};
 use crate::config::{Config, ConfigError, PasswordHash};
 use crate::events::CloseCause;
@@ -53,7 +53,7 @@ pub(super) struct Found {
 
 pub(super) struct Passwords {
     accounts: IndexMap<Arc<str>, Arc<Account>, RandomState>,
-    /// Keys whatever is made up for a name, so that it is the same each time.
+    /// Keys whatever is made up for a name, so that it is the same for as long as the broker runs.
     disguise: [u8; 32],
 }
 
@@ -85,10 +85,6 @@ impl Passwords {
     }
 
     fn add(&mut self, name: &str, stored: Stored) -> Result<(), String> {
-        // A stored salt outlasts a restart, so the made-up ones must too.
-        if let Stored::Hash(PasswordHash::Scram(keys)) = &stored {
-            self.disguise = keys.server_key;
-        }
         let account = Account { name: name.into(), stored, verified: Mutex::default() };
         match self.accounts.insert(account.name.clone(), Arc::new(account)) {
             Some(_) => Err(format!("the user {} is listed twice", Quoted(name))),
@@ -129,11 +125,12 @@ impl Found {
         }
     }
 
-    pub(super) async fn check(self, password: Vec<u8>, pool: &Pool) -> Result<bool, CloseCause> {
+    pub(super) async fn check(self, attempt: &Attempt, pool: &Pool) -> Result<bool, CloseCause> {
+        let password = attempt.password.clone();
         if let Some(verdict) = self.check_at_once(&password) {
             return Ok(verdict);
         }
-        pool.run(move || {
+        pool.run(attempt.address, move || {
             // Another client may have given the same password while this one waited.
             self.check_at_once(&password).unwrap_or_else(|| {
                 let matches = matches!(&self.account.stored, Stored::Hash(hash) if hashing::verify(hash, &password));

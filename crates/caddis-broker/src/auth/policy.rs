@@ -176,7 +176,7 @@ impl Policy {
             self.passwords.as_ref().and_then(|passwords| passwords.find(&attempt.username))
         {
             let login = found.account.login();
-            if found.check(attempt.password.clone(), pool).await? {
+            if found.check(attempt, pool).await? {
                 return Ok(login);
             }
         }

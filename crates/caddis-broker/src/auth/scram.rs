@@ -1,5 +1,6 @@
 //! SCRAM-SHA-256 (RFC 5802 and 7677) over the 5.0 AUTH exchange, without channel binding.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -26,7 +27,7 @@ impl AuthMethod for Scram {
     }
 
     fn start(&self, request: AuthRequest) -> AuthFuture {
-        let authority = self.0.clone();
+        let (authority, from) = (self.0.clone(), request.address.map(|address| address.ip()));
         let open = move |first: &[u8]| {
             let policy = authority.policy();
             let begun = random::<24>().and_then(|nonce| {
@@ -35,10 +36,10 @@ impl AuthMethod for Scram {
             match begun {
                 Err(why) => AuthStep::refuse(why),
                 Ok(conversation) => {
-                    AuthStep::challenge(conversation.server_first.clone(), |last| async move {
+                    AuthStep::challenge(conversation.server_first.clone(), move |last| async move {
                         AuthStep(
                             conversation
-                                .finish(&last, &authority.pool)
+                                .finish(&last, from, &authority.pool)
                                 .await
                                 .unwrap_or_else(Outcome::Refuse),
                         )
@@ -129,7 +130,12 @@ impl Conversation {
             .filter(|_| extensions.is_empty() || extensions.starts_with(','))
     }
 
-    async fn finish(self, last: &[u8], pool: &Pool) -> Result<Outcome, CloseCause> {
+    async fn finish(
+        self,
+        last: &[u8],
+        from: Option<IpAddr>,
+        pool: &Pool,
+    ) -> Result<Outcome, CloseCause> {
         let refuse = |why: String| CloseCause::AuthFailed(why);
         let (signed, proof) =
             text_of(last).and_then(|text| self.parse_last(text)).ok_or_else(|| {
@@ -147,7 +153,7 @@ impl Conversation {
                 } else {
                     String::new()
                 };
-                pool.run(move || hashing::scram_keys(password.as_bytes(), &salt, iterations))
+                pool.run(from, move || hashing::scram_keys(password.as_bytes(), &salt, iterations))
                     .await?
             }
         };
@@ -178,6 +184,7 @@ mod tests {
 
     use super::*;
     use crate::config::Config;
+    use crate::message::Identity;
 
     const FIRST: &[u8] = b"n,,n=user,r=rOprNGfwEbeRWgbNEkqO";
     const OWN_NONCE: &str = "%hvYDpWUa2RaTCAfuxFIlj)hNlF$k0";
@@ -189,15 +196,14 @@ mod tests {
         let config =
             Config::from_toml(&format!("[[users]]\nname = 'user'\npassword_hash = '{hash}'"))
                 .unwrap();
-        Conversation::begin(
-            first,
-            Passwords::load(&config, random().unwrap()).unwrap().as_ref(),
-            OWN_NONCE,
-        )
+        Conversation::begin(first, Passwords::load(&config, [7; 32]).unwrap().as_ref(), OWN_NONCE)
     }
 
     async fn finish(last: &str) -> Result<Outcome, CloseCause> {
-        begin(FIRST).unwrap().finish(last.as_bytes(), &Pool::new(Duration::from_secs(10))).await
+        begin(FIRST)
+            .unwrap()
+            .finish(last.as_bytes(), None, &Pool::new(Duration::from_secs(10)))
+            .await
     }
 
     #[tokio::test]
@@ -233,8 +239,18 @@ mod tests {
         }
     }
 
+    #[tokio::test]
+    async fn user_must_be_the_one_that_a_certificate_names() {
+        let Ok(Outcome::Accept(_, mut login)) = finish(LAST).await else {
+            panic!("it was refused")
+        };
+        let outcomes =
+            ["user", "pump"].map(|name| login.hold_to(Some(Identity::Proven(name.into()))).is_ok());
+        assert_eq!(outcomes, [true, false]);
+    }
+
     #[test]
-    fn unknown_user_gets_a_salt_of_its_own_that_outlasts_a_restart() {
+    fn unknown_user_gets_a_salt_of_its_own_that_outlasts_a_reload() {
         let challenge =
             |name: &str| begin(format!("n,,n={name},r=a").as_bytes()).unwrap().server_first;
         assert_eq!(challenge("nobody"), challenge("nobody"));

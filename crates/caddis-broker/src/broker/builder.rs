@@ -91,7 +91,7 @@ impl Builder {
             #[cfg(feature = "tls")]
             certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
             running_timers: Default::default(),
-            reloading: Default::default(),
+            listeners: shared.services.router.cx.config.listeners.clone().into(),
             exposed: plan
                 .entrances
                 .iter()

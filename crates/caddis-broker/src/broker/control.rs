@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::Gate;
+use crate::config::Listener;
 use crate::connection::Shared;
 use crate::events::{DropCause, Observer, Peer};
 use crate::message::Time;
@@ -47,7 +48,8 @@ pub(super) struct Parts {
     pub(super) certificates: super::certificates::Certificates,
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(super) running_timers: Mutex<()>,
-    pub(super) reloading: Mutex<()>,
+    /// As the last reload left them. It is held during one.
+    pub(super) listeners: Mutex<Vec<Listener>>,
     /// The places of the listeners that other machines can reach.
     pub(super) exposed: Vec<usize>,
     pub(super) clock_moved: Notify,

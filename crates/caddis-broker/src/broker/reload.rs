@@ -12,15 +12,13 @@ const RELOADED: [&str; 4] = ["auth.", "jwt.", "callback.", "log.level"];
 impl Control {
     /// Reads files, so it must not run on a worker. It changes everything or nothing.
     pub(super) fn reload(&self, mut config: Config) -> Result<(), ConfigError> {
-        let _alone = self.0.reloading.lock();
+        let mut listeners = self.0.listeners.lock();
         let shared = &self.0.shared;
         let (access, router) = (&shared.services.access, &shared.services.router);
         config.validate()?;
         let mut left_out = router.cx.config.differences(&config);
         left_out.retain(|key| !RELOADED.iter().any(|start| key.starts_with(start)));
-        if !config.keep_listeners_of(&router.cx.config) {
-            left_out.push("[[listeners]]".to_owned());
-        }
+        left_out.extend(config.keep_listeners(&listeners));
 
         let policy = access.load_policy(&config)?;
         if let Some(index) = self.0.exposed.iter().find(|index| !policy.is_decided(**index)) {
@@ -31,6 +29,7 @@ impl Control {
         let rules = policy.rules.clone();
         access.set_policy(policy);
         router.set_rules(rules);
+        *listeners = config.listeners;
         shared.review();
         if !left_out.is_empty() {
             warn!("changes to {} take a restart", left_out.join(", "));

@@ -19,6 +19,8 @@ pub(crate) mod trust;
 
 use std::fmt::Write;
 
+use toml::Value;
+
 pub use access::{Auth, Callback, Jwt, Rule, User};
 pub use error::ConfigError;
 pub(crate) use hash::{Argon2Cost, PasswordHash, ScramKeys, from_base64};
@@ -99,7 +101,7 @@ impl Config {
             let off = if name == "storage" && self.storage.dir.is_none() { "# " } else { "" };
             let _ = writeln!(text, "{off}[{name}]");
             for key in table.keys() {
-                let _ = match table.get(key) {
+                let _ = match table.get(key).map(without_query) {
                     Some(value) => writeln!(text, "{off}{key} = {value}"),
                     None => writeln!(text, "# {key} is not set"),
                 };
@@ -127,26 +129,28 @@ impl Config {
     pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
         let mut changed = Vec::new();
         for ((name, ours), (_, theirs)) in self.tables().into_iter().zip(other.tables()) {
-            let keys = ours.keys().iter().filter(|key| ours.get(key) != theirs.get(key));
-            changed.extend(keys.map(|key| format!("{name}.{key}")));
+            changed.extend(differing_keys(ours, theirs).map(|key| format!("{name}.{key}")));
         }
         changed
     }
 
-    /// Makes its listeners those that `running` has bound, in their order, but with what a reload can
-    /// change of them. False if that leaves out a change.
-    pub(crate) fn keep_listeners_of(&mut self, running: &Self) -> bool {
-        let mut wanted = std::mem::replace(&mut self.listeners, running.listeners.clone());
-        let mut is_whole = wanted.len() == self.listeners.len();
+    /// Makes its listeners those that are `running`, in their order, but with what a reload can
+    /// change of them. Gives the changes that this leaves out.
+    pub(crate) fn keep_listeners(&mut self, running: &[Listener]) -> Vec<String> {
+        let mut wanted = std::mem::replace(&mut self.listeners, running.to_vec());
+        let mut left_out = Vec::new();
         for bound in &mut self.listeners {
-            let same = wanted.iter().position(|new| new.get("url") == bound.get("url"));
-            let new = same.map(|index| wanted.remove(index));
-            if let Some(new) = &new {
-                bound.take_reloadable(new);
-            }
-            is_whole &= new.as_ref() == Some(bound);
+            let Some(index) = wanted.iter().position(|new| new.get("url") == bound.get("url"))
+            else {
+                left_out.push(format!("the listener {bound}"));
+                continue;
+            };
+            let new = wanted.remove(index);
+            bound.take_reloadable(&new);
+            left_out.extend(differing_keys(bound, &new).map(|key| format!("{key} of {bound}")));
         }
-        is_whole
+        left_out.extend(wanted.iter().map(|new| format!("the listener {new}")));
+        left_out
     }
 
     /// Every key of the plain tables, as `(table, key)`.
@@ -159,6 +163,17 @@ impl Config {
         let listeners = keys_of(LISTENERS, &Listener::default());
         [listeners, keys_of(USERS, &User::default()), keys_of(RULES, &Rule::default())].concat()
     }
+}
+
+fn differing_keys(a: &dyn Table, b: &dyn Table) -> impl Iterator<Item = &'static str> + use<> {
+    a.keys().iter().copied().filter(|key| a.get(key) != b.get(key)).collect::<Vec<_>>().into_iter()
+}
+
+/// The query of a web address may be a key.
+fn without_query(value: Value) -> Value {
+    let parts =
+        value.as_str().filter(|text| text.starts_with("http")).and_then(|url| url.split_once('?'));
+    parts.map(|(address, _)| format!("{address}?...").into()).unwrap_or(value)
 }
 
 fn keys_of(name: &'static str, table: &dyn Table) -> Vec<(&'static str, &'static str)> {

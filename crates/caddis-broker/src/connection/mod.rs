@@ -130,7 +130,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             self.client.finish_auth(step, now);
         }
         let poll = self.advance(cx, timer, now);
-        self.client.note_dependency();
+        self.client.end_turn(now);
         if let (Some(journal), true) = (&journal, poll.is_ready() && self.writer.is_blocked()) {
             journal.forget(cx.waker());
         }

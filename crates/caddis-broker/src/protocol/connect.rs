@@ -136,7 +136,7 @@ impl Client {
                 sent
             }
             Progress::Accepted(data, mut login) => {
-                login.name_if_nameless(self.line.certified_user());
+                login.hold_to(self.line.certified_user())?;
                 (admission.auth_data, admission.login) = (data, login);
                 self.go_on_admitting(now).map(drop)
             }

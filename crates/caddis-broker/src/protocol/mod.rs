@@ -160,7 +160,13 @@ impl Client {
 
     /// Must end each turn, so that the replies that are still to be taken wait for what it changed.
     #[inline]
-    pub(crate) fn note_dependency(&mut self) {
+    pub(crate) fn end_turn(&mut self, now: Time) {
+        self.line.router().return_strays(now);
+        self.note_dependency();
+    }
+
+    #[inline]
+    fn note_dependency(&mut self) {
         if let Some(journal) = &self.line.services.router.cx.journal {
             self.line.depends_on = self.line.depends_on.max(journal.dependency());
         }
@@ -181,6 +187,11 @@ impl Client {
     ///
     /// `caught_up` is false while more input is at hand, which may hold the client's last packets.
     pub(crate) fn tick(&mut self, caught_up: bool, now: Time) -> Option<Time> {
+        // A guess that is still waiting to be checked is not, once its address is barred.
+        let is_guessing = matches!(self.phase, Phase::Admitting(_)) && self.auth_work().is_some();
+        if let Some(Err(cause)) = is_guessing.then(|| self.line.check_failures(now)) {
+            self.close(cause, now);
+        }
         let outcome = match &mut self.phase {
             Phase::Closed => return None,
             Phase::Active(active) => active.tick(&self.line, caught_up, now),

@@ -117,7 +117,7 @@ impl Active {
         mut login: Login,
         now: Time,
     ) -> Result<(), CloseCause> {
-        login.name_if_nameless(line.certified_user());
+        login.hold_to(line.certified_user())?;
         if login.identity != self.session.lock().identity {
             return Err(CloseCause::AuthFailed("it re-authenticated as another user".to_owned()));
         }

@@ -54,7 +54,12 @@ impl Router {
             Some(Saved::Session(session)) => {
                 let left_over = session.lock().outbox.accept_loaded(load, loaded, &self.cx, now);
                 for delivery in left_over {
-                    self.return_to_group(&session, &delivery, DropCause::SessionEnded, now);
+                    self.return_to_group(
+                        &session.client_id,
+                        &delivery,
+                        DropCause::SessionEnded,
+                        now,
+                    );
                 }
             }
             Some(Saved::Group(group)) => group.accept_loaded(load, loaded, &self.cx, now),

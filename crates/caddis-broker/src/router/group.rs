@@ -92,18 +92,9 @@ impl Group {
                 Err(denial) => cx.report_drop(&self.filter, topic, DropCause::Withdrawn(denial)),
                 Ok(choice) => {
                     let view = incoming.message;
-                    members.with_outbox(
-                        choice,
-                        self.id,
-                        &view,
-                        true,
-                        |outbox, terms| match choice {
-                            Choice::Offline(_) => {
-                                outbox.offer_unless_overrun(&mut incoming, terms, cx, now)
-                            }
-                            _ => outbox.offer(&mut incoming, terms, cx, now),
-                        },
-                    );
+                    members.with_outbox(choice, self.id, &view, true, |outbox, terms| {
+                        outbox.offer(&mut incoming, terms, cx, now)
+                    });
                 }
             }
         }

@@ -210,7 +210,7 @@ impl Router {
         state.trim();
         drop(state);
         for delivery in unsent {
-            self.return_to_group(session, &delivery, DropCause::GroupEnded, now);
+            self.return_to_group(&session.client_id, &delivery, DropCause::GroupEnded, now);
         }
     }
 
@@ -318,11 +318,11 @@ impl Router {
                 // The client may have it, so no other member may [MQTT-4.8.2-5].
                 self.cx.report_drop(&session.client_id, delivery.message.topic(), cause.clone());
             } else {
-                self.return_to_group(session, &delivery, cause.clone(), now);
+                self.return_to_group(&session.client_id, &delivery, cause.clone(), now);
             }
         }
         for delivery in unsent {
-            self.return_to_group(session, &delivery, cause.clone(), now);
+            self.return_to_group(&session.client_id, &delivery, cause.clone(), now);
         }
         if let Some((_, will)) = will {
             self.publish_will(session, &will, now); // MQTT-3.1.2-8
@@ -335,14 +335,14 @@ impl Router {
     /// Reports a drop instead, if the delivery has no group or that has ended.
     pub(super) fn return_to_group(
         &self,
-        session: &Session,
+        client_id: &str,
         delivery: &Delivery,
         cause: DropCause,
         now: Time,
     ) {
         match delivery.terms.group.and_then(|id| self.group(id)) {
             Some(group) => group.take_back(&delivery.message, &self.cx, now),
-            None => self.cx.report_drop(&session.client_id, delivery.message.topic(), cause),
+            None => self.cx.report_drop(client_id, delivery.message.topic(), cause),
         }
     }
 

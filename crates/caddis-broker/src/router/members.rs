@@ -64,19 +64,19 @@ impl Members {
         take_turn: bool,
         visit: impl FnOnce(&mut Outbox, Terms) -> R,
     ) -> R {
-        let (member, group) = match choice {
+        let member = match choice {
             Choice::Backlog => {
                 return visit(&mut self.backlog, Terms { qos: message.qos, ..Terms::default() });
             }
-            Choice::Offline(key) => (&self.offline[&key], None),
+            Choice::Offline(key) => &self.offline[&key],
             Choice::Connected(index) => {
                 if take_turn {
                     self.next = index + 1;
                 }
-                (&self.connected[index], Some(id))
+                &self.connected[index]
             }
         };
-        visit(&mut member.session.lock().outbox, member.terms(message, group))
+        visit(&mut member.session.lock().outbox, member.terms(message, id))
     }
 
     /// The connected members that are next in turn and may read the topic, each locked.
@@ -92,16 +92,19 @@ impl Members {
 
     /// The next member in turn that keeps up, or else, unless the backlog is durable, the one that is least behind.
     pub(super) fn choose(&self, topic: &str, cx: &Context) -> Result<Choice, Denial> {
-        let mut best: Option<(usize, usize)> = None;
+        let (mut best, mut readers): (Option<(usize, usize)>, usize) = (None, 0);
         for (index, member) in self.candidates(topic) {
+            readers += 1;
             match member.outbox.lag(cx) {
                 0 => return Ok(Choice::Connected(index)),
                 lag if best.is_none_or(|(least, _)| lag < least) => best = Some((lag, index)),
                 _ => {}
             }
         }
+        // In the backlog it would hold up the members that may not read it.
+        let is_for_all = readers == self.connected.len().min(CANDIDATES);
         match best {
-            Some(_) if self.backlog.is_durable() => Ok(Choice::Backlog),
+            Some(_) if self.backlog.is_durable() && is_for_all => Ok(Choice::Backlog),
             Some((_, index)) => Ok(Choice::Connected(index)),
             None => self.choose_offline(topic),
         }
@@ -109,8 +112,11 @@ impl Members {
 
     fn choose_offline(&self, topic: &str) -> Result<Choice, Denial> {
         let check = |member: &Subscriber| member.session.lock().outbox.check_read(topic);
-        match self.offline.iter().find(|(_, member)| check(member).is_ok()) {
-            Some(_) if self.connected.is_empty() => Ok(Choice::Backlog),
+        let mut readers = self.offline.iter().filter(|(_, member)| check(member).is_ok());
+        if self.connected.is_empty() && readers.next().is_some() {
+            return Ok(Choice::Backlog);
+        }
+        match readers.max_by_key(|(_, member)| member.options.qos) {
             Some((key, _)) => Ok(Choice::Offline(*key)),
             None => self
                 .connected

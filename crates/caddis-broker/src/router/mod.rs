@@ -60,6 +60,7 @@ impl Router {
             cx: Context {
                 budget: Budget::new(config.limits.memory_budget),
                 journal,
+                strays: Default::default(),
                 config,
                 observer,
             },

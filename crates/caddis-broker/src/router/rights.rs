@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::Router;
 use crate::auth::Rules;
-use crate::message::Identity;
+use crate::events::DropCause;
+use crate::message::{Identity, Time};
 use crate::session::Session;
 
 impl Router {
@@ -32,6 +33,14 @@ impl Router {
         if before != *identity {
             self.apply_rules(session);
             self.outdate_routes();
+        }
+    }
+
+    /// Must end each turn of a connection.
+    #[inline]
+    pub(crate) fn return_strays(&self, now: Time) {
+        for (client_id, delivery, denial) in self.cx.strays.take() {
+            self.return_to_group(&client_id, &delivery, DropCause::Withdrawn(denial), now);
         }
     }
 

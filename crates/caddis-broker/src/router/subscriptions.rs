@@ -29,12 +29,12 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub(super) fn terms(&self, message: &MessageRef<'_>, group: Option<GroupId>) -> Terms {
+    pub(super) fn terms(&self, message: &MessageRef<'_>, group: GroupId) -> Terms {
         Terms {
             qos: self.options.qos.min(message.qos),
             retain: message.retain && self.options.retain_as_published,
             identifiers: self.identifier.into(),
-            group,
+            group: Some(group),
         }
     }
 }

@@ -8,6 +8,7 @@ mod outbox;
 mod output;
 mod queue;
 mod replay;
+mod strays;
 mod ticket;
 
 use std::sync::Arc;
@@ -34,6 +35,7 @@ const NEVER_EXPIRES: u32 = u32::MAX;
 /// What every session of one broker works within.
 pub(crate) struct Context {
     pub(crate) config: Config,
+    pub(crate) strays: strays::Strays,
     pub(crate) budget: Budget,
     pub(crate) observer: Arc<dyn Observer>,
     /// There with storage.

@@ -106,7 +106,7 @@ impl Socket {
             }
             assert!(bytes.is_empty());
         }
-        self.client.note_dependency();
+        self.client.end_turn(now);
     }
 }
 

@@ -315,9 +315,9 @@ impl Outbox {
         self.replays.retain(|(_, replay)| is_subscribed(&replay.cursor.filter));
     }
 
-    /// For shared messages, which are never queued in a durable outbox.
+    /// For shared messages. The few that a durable outbox queues stay in its log, until its session ends.
     pub(crate) fn take_unsent(&mut self, wanted: impl FnMut(&Delivery) -> bool) -> Vec<Delivery> {
-        self.queue.extract(wanted)
+        if self.is_durable() { Vec::new() } else { self.queue.extract(wanted) }
     }
 
     /// The first queued message, if it is in memory.

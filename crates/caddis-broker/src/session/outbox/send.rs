@@ -104,7 +104,7 @@ impl Outbox {
         if expired {
             cx.report_drop(&self.name, message.topic(), DropCause::Expired); // MQTT-3.3.2-5
         } else if let Some(denial) = self.denial_of(&message) {
-            cx.report_drop(&self.name, message.topic(), DropCause::Withdrawn(denial));
+            self.withdraw(Delivery { message, terms }, denial, cx);
         } else {
             self.send(&mut message.incoming(), terms, Some(number), cx, now);
         }
@@ -142,6 +142,16 @@ impl Outbox {
             }
         }
         true
+    }
+
+    /// Another member of its group may still have the right to read it.
+    fn withdraw(&mut self, delivery: Delivery, denial: Denial, cx: &Context) {
+        match delivery.terms.group {
+            Some(_) => cx.strays.add(self.name.clone(), delivery, denial),
+            None => {
+                cx.report_drop(&self.name, delivery.message.topic(), DropCause::Withdrawn(denial))
+            }
+        }
     }
 
     fn denial_of(&self, message: &Stored) -> Option<Denial> {
@@ -205,23 +215,25 @@ impl Outbox {
     /// Does nothing for a message that the client has acknowledged in the meantime.
     fn resend(&mut self, id: u16, cx: &Context, now: Time) {
         let delivery = self.inflight.get(id).and_then(|flight| flight.delivery.as_ref());
-        let denial = delivery.and_then(|delivery| self.denial_of(&delivery.message));
-        let (Some(link), Some(Delivery { message, terms })) = (&mut self.link, delivery) else {
-            return;
-        };
-        if denial.is_none()
-            && link.put_publish(&mut message.incoming(), terms, (id, true), &cx.budget, now).is_ok()
-        {
-            self.inflight.enter_window(id);
-        } else {
-            cx.report_drop(
-                &self.name,
-                message.topic(),
-                denial.map_or(DropCause::TooLarge, DropCause::Withdrawn),
-            );
-            self.inflight.remove(id);
-            self.touch(cx);
+        let Some(delivery) = delivery.cloned() else { return };
+        let Delivery { message, terms } = &delivery;
+        match (self.denial_of(message), &mut self.link) {
+            (_, None) => return,
+            // The client may have it, so no other member may [MQTT-4.8.2-5].
+            (Some(denial), _) if terms.qos == QoS::ExactlyOnce => {
+                cx.report_drop(&self.name, message.topic(), DropCause::Withdrawn(denial))
+            }
+            (Some(denial), _) => self.withdraw(delivery, denial, cx),
+            (None, Some(link)) => {
+                match link.put_publish(&mut message.incoming(), terms, (id, true), &cx.budget, now)
+                {
+                    Ok(()) => return self.inflight.enter_window(id),
+                    Err(_) => cx.report_drop(&self.name, message.topic(), DropCause::TooLarge),
+                }
+            }
         }
+        self.inflight.remove(id);
+        self.touch(cx);
     }
 
     /// Takes a PUBACK, PUBREC or PUBCOMP from the client.
