@@ -94,7 +94,7 @@ impl Builder {
             listener_urls: mqtt.iter().map(|bound| bound.url.clone()).collect(),
             started_at: shared.clock.now(),
             running_timers: Default::default(),
-            reloading: Default::default(),
+            listeners: shared.services.router.cx.config.listeners.clone().into(),
             exposed: plan
                 .entrances
                 .iter()

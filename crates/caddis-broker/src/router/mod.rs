@@ -64,6 +64,7 @@ impl Router {
             cx: Context {
                 budget: Budget::new(config.limits.memory_budget),
                 journal,
+                strays: Default::default(),
                 config,
                 observer,
                 stats: Stats::default(),
