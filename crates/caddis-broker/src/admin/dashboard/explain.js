@@ -1,0 +1,102 @@
+// Who would get a message, and why the others would not.
+
+import { get } from "./api.js";
+import { fill, h } from "./dom.js";
+import { label, sentence } from "./format.js";
+import { QOS, checkbox, field, form, input, select, submitButton } from "./forms.js";
+import { table } from "./table.js";
+import { badge, card, clientLink, empty, heading, name, none, remember } from "./widgets.js";
+
+// These depend on the moment, or on chance, and need no mending.
+const PASSING = new Set(["queued", "waits", "evicts", "other_member"]);
+
+function outcomeBadge({ outcome, gets_it }) {
+  return badge(PASSING.has(outcome) ? "warn" : gets_it ? "good" : "bad", label(outcome));
+}
+
+function through({ filters, group }) {
+  const all = [...new Set([group, ...filters].filter(Boolean))];
+  return all.length ? all.map((filter) => h("div", name(filter))) : none();
+}
+
+const who = ({ client_id }) => (client_id === null ? none() : clientLink(client_id));
+const why = ({ reason }) => sentence(reason);
+
+const RECEIVERS = [
+  ["Client", who, "lead"],
+  ["Outcome", outcomeBadge, "bare"],
+  ["Through", through],
+  ["QoS", ({ qos }) => qos ?? none(), "figure"],
+  ["Why", why, "words bare"],
+];
+
+const NEAR_MISSES = [
+  ["Client", who, "lead"],
+  ["Filter", ({ filter }) => name(filter)],
+  ["Why it does not match", why, "words bare"],
+];
+
+function section(title, columns, rows) {
+  const list = table((row) => row, columns);
+  list.show(rows);
+  return rows.length > 0 && card(title, list.element);
+}
+
+function verdict({ summary, refusal, receivers, has_retained, truncated }) {
+  const tone = refusal ? "bad" : receivers.some((each) => each.gets_it) ? "good" : "warn";
+  const words = h(
+    "div",
+    h("strong", sentence(summary)),
+    refusal && !summary.includes(refusal) && h("p", sentence(refusal)),
+    has_retained && h("p", "The topic has a retained message, which new subscribers get."),
+    truncated && h("p", "There are more than are listed. Name a subscriber to ask about it."),
+  );
+  return h(`div.notice.${tone}`, words);
+}
+
+export function explainView(params, signal) {
+  const text = (key, attributes) => input(key, { value: params.get(key), ...attributes });
+  const hint = "Give a topic to see who would get it, and whose filter nearly matches.";
+  const status = h("div", { role: "status" });
+  const results = h("div.stack", card(null, empty("explain", "Why didn't it arrive?", hint)));
+
+  async function submit(values) {
+    const query = Object.fromEntries(Object.entries(values).filter(([, value]) => value));
+    remember("explain", query);
+    const answer = await get("explain", query).catch((error) => {
+      // An old answer would pass for the answer to this question.
+      fill(status);
+      fill(results);
+      throw error;
+    });
+    if (signal.aborted) return;
+    fill(status, verdict(answer));
+    fill(
+      results,
+      section("Subscribers", RECEIVERS, answer.receivers),
+      section("Near misses", NEAR_MISSES, answer.near_misses),
+    );
+  }
+
+  const fields = [
+    field("Topic", text("topic", { required: true, placeholder: "garden/air" })),
+    h(
+      "div.quartet",
+      field("Publisher", text("publisher", { placeholder: "Any client id" })),
+      field("Subscriber", text("subscriber", { placeholder: "Any client id" })),
+      field("QoS", select("qos", QOS, params.get("qos") ?? 1)),
+      field("Payload bytes", text("size", { type: "number", min: 0, placeholder: "0" })),
+    ),
+    checkbox("retain", "Retain", { checked: params.get("retain") === "true" }),
+  ];
+  const question = form(fields, submitButton("Explain"), submit);
+  // A form submits only once it is in the page.
+  if (params.get("topic")) queueMicrotask(() => question.requestSubmit());
+
+  return [
+    heading("Explain", "Try a message against the real routing and rights. Nothing is sent."),
+    card(null, question),
+    status,
+    results,
+  ];
+}
