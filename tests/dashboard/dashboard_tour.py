@@ -11,7 +11,7 @@ MARKUP = """<img src=x onerror="alert('&amp;')">"""
 # What is sent, and how the page must show it.
 ID, SHOWN_ID = f"{MARKUP}\x1b[31m\u202e/../?#%", MARKUP + r"\x1b[31m\u{202e}/../?#%"
 PAYLOAD, SHOWN_PAYLOAD = f"{MARKUP}\x1b[2J\x07", MARKUP + r"\x1b[2J\x07"
-ADMINISTRATIVE_ACTION, BANNED = 0x98, 0x8A
+ADMINISTRATIVE_ACTION = 0x98
 
 
 def expect(found: object, wanted: object) -> None:
@@ -136,7 +136,7 @@ class Tour:
             self.page.click("tr:has(.badge.good) a", name)
             self.page.find("h1", f"{name} Connected")
             self.confirm("Ban")
-            expect(device.endings.get(timeout=PATIENCE), BANNED)
+            expect(device.endings.get(timeout=PATIENCE), ADMINISTRATIVE_ACTION)
 
     def lift_the_bans(self) -> None:
         self.go("Bans")

@@ -21,6 +21,8 @@ pub(crate) enum Command {
     Compare(CompareArgs),
     /// Queues messages in Caddis for an offline session, kills it, and drains them after a restart.
     Backlog(BacklogArgs),
+    /// Times the admin API of a Caddis that has many clients and retained messages.
+    Pages(PagesArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -69,6 +71,19 @@ pub(crate) struct BacklogArgs {
     /// How many messages of 200 bytes to queue.
     #[arg(long, default_value_t = 1_000_000)]
     pub(crate) messages: u64,
+    /// The Caddis executable [default: the one beside this program, or else on PATH].
+    #[arg(long, value_name = "PATH")]
+    pub(crate) caddis: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct PagesArgs {
+    /// How many clients to connect, each with one subscription.
+    #[arg(long, default_value_t = 15_000)]
+    pub(crate) clients: u32,
+    /// How many messages of 200 bytes to retain.
+    #[arg(long, default_value_t = 1_000_000)]
+    pub(crate) retained: u64,
     /// The Caddis executable [default: the one beside this program, or else on PATH].
     #[arg(long, value_name = "PATH")]
     pub(crate) caddis: Option<PathBuf>,

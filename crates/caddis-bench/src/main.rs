@@ -33,6 +33,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Run(args) => run::execute(&args),
         Command::Compare(args) => compare::execute(&args),
         Command::Backlog(args) => compare::measure_backlog(&args),
+        Command::Pages(args) => compare::measure_pages(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

@@ -33,10 +33,10 @@ async fn read_packet(stream: &mut TcpStream) -> Vec<u8> {
 async fn subscription_gets_retained_then_live_messages_as_published() {
     let broker = Broker::start(config("")).await.unwrap();
     let properties = Properties::encode([Property::ContentType("text/plain")]).unwrap();
-    let first = Message::new("$SYS/note", "kept").with_retain(true).with_properties(properties);
-    let second = Message::new("$SYS/large", vec![7; 300_000]).with_qos(QoS::AtLeastOnce);
+    let first = Message::new("$SYS/app/note", "kept").with_retain(true).with_properties(properties);
+    let second = Message::new("$SYS/app/large", vec![7; 300_000]).with_qos(QoS::AtLeastOnce);
     broker.publish(first.clone()).await.unwrap();
-    let mut subscription = broker.subscribe("$SYS/#").await.unwrap();
+    let mut subscription = broker.subscribe("$SYS/app/#").await.unwrap();
     broker.publish(second.clone()).await.unwrap();
     assert_eq!([subscription.recv().await, subscription.recv().await], [Some(first), Some(second)]);
     broker.shutdown().await;

@@ -2,7 +2,9 @@
 
 mod backlog;
 mod broker;
+mod client;
 mod instance;
+mod pages;
 mod pinning;
 mod report;
 mod setup;
@@ -20,6 +22,7 @@ pub(crate) use backlog::measure_backlog;
 pub(crate) use broker::Broker;
 use broker::Installed;
 use instance::Instance;
+pub(crate) use pages::measure_pages;
 pub(crate) use pinning::become_broker;
 use report::{Comparison, Report, Series};
 
