@@ -9,6 +9,7 @@
 mod access;
 mod admin;
 mod bad_input;
+mod bridges;
 mod dashboard;
 mod decode;
 mod floods;

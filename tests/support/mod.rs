@@ -16,7 +16,7 @@ pub(crate) use broker::{
     BINARY, Broker, ConfigFile, LOOPBACK, caddis, caddis_after, without_settings,
 };
 pub(crate) use client::{Client, Duplex, unexpected};
-pub(crate) use http::{Api, Response};
+pub(crate) use http::Api;
 pub(crate) use packets::*;
 pub(crate) use process::{Outcome, Process, Run};
 

@@ -22,12 +22,17 @@
 //! # }
 //! ```
 
-// The sessions' side of storage and of the admin API is always compiled, and only those use all of it.
-#![cfg_attr(not(all(feature = "admin", feature = "storage")), allow(dead_code, unused_imports))]
+// The sessions' side of storage, bridges and the admin API is always compiled, and only those use all of it.
+#![cfg_attr(
+    not(all(feature = "admin", feature = "bridge", feature = "storage")),
+    allow(dead_code, unused_imports)
+)]
 
 #[cfg(feature = "admin")]
 mod admin;
 mod auth;
+#[cfg(feature = "bridge")]
+mod bridge;
 mod broker;
 pub mod config;
 mod connection;

@@ -65,7 +65,7 @@ impl<'a> Writer<'a> {
     fn connect(&mut self, connect: &Connect) -> Result<(), Error> {
         self.version = connect.version;
         self.string("Protocol Name", connect.version.protocol_name())?;
-        self.out.push(connect.version.protocol_level());
+        self.out.push(connect.version.protocol_level() | u8::from(connect.is_bridge) << 7);
         let will_flags = connect
             .will
             .as_ref()

@@ -55,17 +55,17 @@ fn read(bytes: &[u8], version: Version, mut fields: &mut Vec<Field>) -> Result<P
     let Some(header) = FixedHeader::parse(bytes, version)? else {
         return Err(cut_short(version, "is cut short"));
     };
-    let announced = header.packet_len() - header.len();
-    fields.field(1..header.len(), LENGTH_FIELD, || announced.to_string());
+    let announced = header.packet_len() - header.header_len();
+    fields.field(1..header.header_len(), LENGTH_FIELD, || announced.to_string());
 
     // The fields of a truncated packet are still worth seeing, as far as they go.
     let present = &bytes[..bytes.len().min(header.packet_len())];
-    let mut reader = Reader::new(present, header.len(), version, None, &mut *fields);
+    let mut reader = Reader::new(present, header.header_len(), version, None, &mut *fields);
     let packet = reader.packet(header);
     if present.len() < header.packet_len() {
         let version = reader.version;
         fields.pop_if(|field| field.name == "Payload" && field.range.is_empty());
-        let (announced, arrived) = (count_bytes(announced), present.len() - header.len());
+        let (announced, arrived) = (count_bytes(announced), present.len() - header.header_len());
         let problem = format!("announces {announced}, but the input has {arrived}");
         return Err(cut_short(version, &problem));
     }

@@ -120,6 +120,8 @@ impl Packet {
 pub struct Connect {
     /// The version that the connection speaks from here on.
     pub version: Version,
+    /// Whether the Protocol Level has its top bit set, by which Mosquitto marks a bridge. Not in 5.0.
+    pub is_bridge: bool,
     /// Names the session. Empty asks the server for a name.
     pub client_id: String,
     /// Discards any earlier session. Before 5.0 this is Clean Session, which also ends the new
@@ -142,6 +144,7 @@ impl Connect {
     pub fn new(version: Version, client_id: impl Into<String>) -> Self {
         Self {
             version,
+            is_bridge: false,
             client_id: client_id.into(),
             clean_start: true,
             keep_alive: 0,
@@ -157,6 +160,7 @@ impl fmt::Debug for Connect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connect")
             .field("version", &self.version)
+            .field("is_bridge", &self.is_bridge)
             .field("client_id", &self.client_id)
             .field("clean_start", &self.clean_start)
             .field("keep_alive", &self.keep_alive)

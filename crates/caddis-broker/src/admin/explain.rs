@@ -187,7 +187,8 @@ fn refusal(admin: &Admin, question: &Question, message: &MessageRef<'_>) -> Opti
             )
         })
         .flatten();
-    let as_client = if is_client { check_client_message(message, false) } else { Ok(()) };
+    let as_client =
+        if is_client { check_client_message(message, false, |_| false) } else { Ok(()) };
     as_client
         .and_then(|()| router.check_publish(message, rights.as_ref()))
         .err()

@@ -12,6 +12,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Admin;
+use super::bridges::{self, BridgeState};
 use super::drain::Drain;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -33,6 +34,7 @@ pub(super) struct Overview {
     listeners: Vec<String>,
     storage: Option<StorageState>,
     draining: Option<Drain>,
+    bridges: Vec<BridgeState>,
     clients_connected: usize,
     sessions_offline: usize,
     subscriptions: usize,
@@ -77,6 +79,7 @@ pub(super) async fn overview(State(admin): State<Admin>) -> Json<Overview> {
             .disk_usage()
             .map(|(bytes, ..)| StorageState { bytes, failure: control.storage_failure() }),
         draining: redirect.server.map(|server| Drain { server, permanent: redirect.permanent }),
+        bridges: bridges::states(&admin),
         clients_connected: totals.connected,
         sessions_offline: totals.offline,
         subscriptions: totals.subscriptions,
@@ -99,7 +102,7 @@ pub(super) async fn overview(State(admin): State<Admin>) -> Json<Overview> {
     })
 }
 
-/// No label holds anything that a client chose, so nothing needs escaping.
+/// No label holds anything that a client chose.
 #[derive(Default)]
 struct Exposition(String);
 
@@ -118,12 +121,27 @@ impl Exposition {
     }
 
     fn single(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(
-            name,
-            if name.ends_with("_total") { "counter" } else { "gauge" },
-            help,
-            [(String::new(), value)],
-        );
+        self.family(name, kind_of(name), help, [(String::new(), value)]);
+    }
+
+    fn by_bridge(
+        &mut self,
+        name: &str,
+        help: &str,
+        bridges: &[BridgeState],
+        value: fn(&BridgeState) -> u64,
+    ) {
+        let label = |name: &str| {
+            format!("{{bridge=\"{}\"}}", name.replace('\\', r"\\").replace('"', "\\\""))
+        };
+        if !bridges.is_empty() {
+            self.family(
+                name,
+                kind_of(name),
+                help,
+                bridges.iter().map(|each| (label(&each.name), value(each))),
+            );
+        }
     }
 
     fn by_cause(&mut self, name: &str, help: &str, counts: Vec<(&str, u64)>) {
@@ -134,6 +152,10 @@ impl Exposition {
             counts.into_iter().map(|(cause, count)| (format!("{{cause=\"{cause}\"}}"), count)),
         );
     }
+}
+
+fn kind_of(name: &str) -> &str {
+    if name.ends_with("_total") { "counter" } else { "gauge" }
 }
 
 /// Metrics, in Prometheus's text format.
@@ -214,6 +236,17 @@ pub(super) async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
         "Connections that ended before they were accepted.",
         stats.refused_connections.read(),
     );
+    let bridges = &all.bridges;
+    out.by_bridge("bridge_connected", "1 while its link is up.", bridges, |it| it.connected.into());
+    out.by_bridge("bridge_queued_messages", "Messages for the far broker.", bridges, |it| {
+        it.queued
+    });
+    out.by_bridge("bridge_sent_total", "Messages to the far broker.", bridges, |it| it.sent);
+    out.by_bridge("bridge_received_total", "Messages from it.", bridges, |it| it.received);
+    out.by_bridge("bridge_dropped_total", "Messages that were lost.", bridges, |it| it.dropped);
+    out.by_bridge("bridge_failures_total", "Lost links and failed tries.", bridges, |it| {
+        it.failures
+    });
     if let Some((bytes, syncs, time)) = admin.control.disk_usage() {
         out.single("store_bytes", "The size of the store's file.", bytes);
         out.single(

@@ -1,6 +1,7 @@
 //! The HTTP API on the admin address.
 
 mod bans;
+mod bridges;
 mod clients;
 mod dashboard;
 mod document;

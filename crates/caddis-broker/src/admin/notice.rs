@@ -26,6 +26,8 @@ pub(super) enum Type {
     Unsubscribed,
     Refused,
     Dropped,
+    BridgeUp,
+    BridgeDown,
     Packet,
     /// The reader was too slow, and `count` events were left out here.
     #[default]
@@ -118,6 +120,10 @@ impl Notice {
             }
             Event::Unsubscribed { client_id, filter } => {
                 Self::new(Type::Unsubscribed, Some(client_id), "at its own request").on(filter)
+            }
+            Event::Bridge { client_id, url, is_up, words } => {
+                let r#type = if is_up { Type::BridgeUp } else { Type::BridgeDown };
+                Self { address: Some(url.to_owned()), ..Self::new(r#type, Some(client_id), words) }
             }
             _ => return None,
         })

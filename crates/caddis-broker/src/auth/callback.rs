@@ -42,7 +42,7 @@ impl Callback {
             )
         });
         let tls = (url.scheme_str() == Some("https"))
-            .then(|| config::trust::client_settings(settings.ca.as_deref()));
+            .then(|| config::trust::client_settings(settings.ca.as_deref(), None));
         Ok(Self {
             token: token.transpose()?,
             tls: tls.transpose()?.map(|settings| Arc::new(settings).into()),

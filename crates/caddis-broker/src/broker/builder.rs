@@ -28,6 +28,8 @@ pub struct Builder {
 struct Plan {
     access: Access,
     entrances: Vec<Arc<Entrance>>,
+    #[cfg(feature = "bridge")]
+    bridges: Vec<crate::bridge::Plan>,
     admin: Option<Endpoint>,
     #[cfg_attr(not(feature = "admin"), expect(dead_code))]
     admin_token: Option<Secret>,
@@ -85,6 +87,8 @@ impl Builder {
         let control = Control(Arc::new(Parts {
             #[cfg(feature = "storage")]
             disk,
+            #[cfg(feature = "bridge")]
+            bridges: Default::default(),
             shared: shared.clone(),
             runtime: Handle::current(),
             mqtt_ports: ports(&mqtt),
@@ -105,6 +109,17 @@ impl Builder {
             stopped,
         }));
 
+        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), ending));
+        // From here a start that is cancelled must stop what it has started.
+        let broker = Broker {
+            control: control.clone(),
+            addresses: addresses(&mqtt),
+            admin_addresses: addresses(&admin),
+            urls,
+        };
+        #[cfg(feature = "bridge")]
+        let _ = control.0.bridges.set(crate::bridge::start(plan.bridges, &shared).await);
+
         for Binding { endpoint, port, .. } in &mqtt {
             let (port, entrance) = (port.clone(), plan.entrances[*endpoint].clone());
             Acceptor { port, entrance, shared: shared.clone(), harness: self.harness.clone() }
@@ -117,14 +132,8 @@ impl Builder {
                 crate::admin::Api::new(control.clone(), monitor.clone(), plan.admin_token, extra);
             tokio::spawn(super::accept::accept_requests(port.clone(), Seat::take(&shared), api));
         }
-        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), ending));
         super::reports::spawn(&control);
-        Ok(Broker {
-            control,
-            addresses: addresses(&mqtt),
-            admin_addresses: addresses(&admin),
-            urls,
-        })
+        Ok(broker)
     }
 
     async fn plan(&self) -> Result<Plan, StartError> {
@@ -133,6 +142,11 @@ impl Builder {
         if config.storage.dir.is_some() && !cfg!(feature = "storage") {
             return Err(
                 ConfigError::new("storage.dir needs the storage feature of caddis-broker").into()
+            );
+        }
+        if !config.bridges.is_empty() && !cfg!(feature = "bridge") {
+            return Err(
+                ConfigError::new("[[bridges]] needs the bridge feature of caddis-broker").into()
             );
         }
         let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
@@ -147,7 +161,18 @@ impl Builder {
         let admin_token = config.admin.token_file.as_deref().map(text::read_secret).transpose()?;
         let admin_token = admin_token.map(|token| Secret::new(token.trim()));
         let admin = self.plan_admin(admin_token.is_some()).await?;
-        Ok(Plan { access, entrances, admin, admin_token })
+        Ok(Plan {
+            access,
+            entrances,
+            #[cfg(feature = "bridge")]
+            bridges: config
+                .bridges
+                .iter()
+                .map(crate::bridge::Plan::new)
+                .collect::<Result<_, _>>()?,
+            admin,
+            admin_token,
+        })
     }
 
     async fn plan_admin(&self, has_token: bool) -> Result<Option<Endpoint>, StartError> {

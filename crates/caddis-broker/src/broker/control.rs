@@ -46,6 +46,8 @@ pub(super) struct Parts {
     pub(super) admin_ports: Vec<Arc<Port>>,
     #[cfg(feature = "tls")]
     pub(super) certificates: super::certificates::Certificates,
+    #[cfg(feature = "bridge")]
+    pub(super) bridges: std::sync::OnceLock<Vec<Arc<crate::bridge::Status>>>,
     pub(super) listener_urls: Vec<String>,
     pub(super) started_at: Time,
     /// Held while timers run, so that whoever moves the clock finds none half done.

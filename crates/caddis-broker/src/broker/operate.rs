@@ -18,6 +18,11 @@ impl Control {
         &self.0.listener_urls
     }
 
+    #[cfg(feature = "bridge")]
+    pub(crate) fn bridges(&self) -> &[std::sync::Arc<crate::bridge::Status>] {
+        self.0.bridges.get().map_or(&[], Vec::as_slice)
+    }
+
     pub(crate) fn uptime(&self) -> Duration {
         self.0.shared.clock.now().since(self.0.started_at)
     }

@@ -3,12 +3,12 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
-use caddis_codec::{Packet, Property, Publish, Version};
+use caddis_codec::{Packet, Publish, Version};
 use tokio_util::codec::Encoder;
 
 use super::{Control, RequestError};
 use crate::connection::Shared;
-use crate::message::{Message, OwnedMessage};
+use crate::message::{Message, OwnedMessage, is_for_one_hop};
 use crate::router::{Patience, Published, Publisher, Route};
 use crate::session::{Journal, Ticket};
 
@@ -58,9 +58,6 @@ impl Control {
 
 /// Holds a program's message to the rules that the decoder applies to a client's.
 fn check(message: &Message, max_packet_size: usize) -> Result<(), RequestError> {
-    let is_for_one_hop = |property: &Property<'_>| {
-        matches!(property, Property::TopicAlias(_) | Property::SubscriptionIdentifier(_))
-    };
     if let Some(property) = message.properties.iter().find(is_for_one_hop) {
         return Err(RequestError::invalid(format!(
             "a published message cannot have a {}",

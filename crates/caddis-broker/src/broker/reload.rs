@@ -20,6 +20,9 @@ impl Control {
         left_out.retain(|key| !RELOADED.iter().any(|start| key.starts_with(start)));
         left_out.extend(config.keep_listeners(&listeners));
 
+        left_out
+            .extend((config.bridges != router.cx.config.bridges).then(|| "the bridges".to_owned()));
+
         let policy = access.load_policy(&config)?;
         if let Some(index) = self.0.exposed.iter().find(|index| !policy.is_decided(**index)) {
             return Err(undecided(&config.listeners[*index]));

@@ -3,12 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use caddis_codec::QoS;
 use foldhash::HashMap;
 
 use super::Control;
 use crate::connection::Seat;
-use crate::message::{Message, OwnedMessage};
-use crate::router::{Patience, Publisher, Route};
 
 const WINDOW_MINUTES: [u8; 3] = [1, 5, 15];
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
@@ -116,13 +115,7 @@ impl Reporter {
         if retain && self.published.get(&name) == Some(&value) {
             return;
         }
-        let message = OwnedMessage::new(
-            Message::new(format!("$SYS/broker/{name}"), value.clone()).with_retain(retain),
-        );
-        let publisher =
-            Publisher { client_id: None, rights: None, patience: Patience::Gone, is_saved: false };
-        let _scope = router.cx.enter();
-        if router.publish(message.at(now), publisher, &mut Route::default(), now).is_ok() {
+        if router.announce(format!("$SYS/broker/{name}"), value.clone(), QoS::AtMostOnce, now) {
             self.published.insert(name, value);
         }
     }

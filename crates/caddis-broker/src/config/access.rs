@@ -83,7 +83,7 @@ impl User {
 }
 
 impl Entry for User {
-    const REQUIRED: Option<&str> = Some("name");
+    const REQUIRED: &[&str] = &["name"];
 
     fn check(&self) -> Result<(), String> {
         if self.password.is_some() == self.password_hash.is_some() {
@@ -136,7 +136,7 @@ impl fmt::Debug for Hidden {
 }
 
 /// An error quotes no part of it.
-struct Password;
+pub(super) struct Password;
 
 impl Kind<Hidden> for Password {
     fn parse(&self, value: &Value) -> Result<Hidden, String> {

@@ -7,9 +7,13 @@ use caddis_codec::wire::Quoted;
 use toml::de::{DeTable, DeValue};
 use toml::{Spanned, Value};
 
+use super::bridge::Nested;
 use super::error::nearest;
+use super::kind::{Kind, List};
 use super::table::{Entry, Table};
-use super::{Config, ConfigError, LISTENERS, RULES, USERS, text};
+use super::{
+    BRIDGE_TOPICS, BRIDGES, Config, ConfigError, LISTENERS, RULES, USERS, repeated_name, text,
+};
 
 const DEFAULT_DATA_DIR: &str = "data";
 
@@ -26,7 +30,7 @@ impl Config {
         Ok(config)
     }
 
-    /// Overrides the keys that a `caddis.toml` sets, and its listeners, users and rules if it has any.
+    /// Overrides the keys that a `caddis.toml` sets, and its listeners, users, rules and bridges if it has any.
     pub fn apply_file(&mut self, path: impl AsRef<Path>) -> Result<(), ConfigError> {
         let path = path.as_ref();
         let directory = path.parent().unwrap_or(Path::new(""));
@@ -62,7 +66,12 @@ fn read_keys(
         if !table.keys().contains(&key.get_ref().as_ref()) {
             return Err(fault(key, unknown_key(Some(name), key.get_ref())));
         }
-        value_of(item.get_ref())
+        // These are read as a list first, so that an error in one has its own line.
+        let topics = (name, key.get_ref().as_ref()) == (BRIDGES, "topics");
+        let topics = topics.then(|| read_list(BRIDGE_TOPICS, item, directory)).transpose()?;
+        topics
+            .and_then(|topics| List(Nested).show(&topics))
+            .map_or_else(|| value_of(item.get_ref()), Ok)
             .and_then(|value| table.set(key.get_ref(), &value))
             .map_err(|problem| fault(item, format!("{name}.{key} {problem}")))?;
         table.anchor(key.get_ref(), directory);
@@ -79,19 +88,18 @@ fn read_list<E: Entry>(
     let read = |item: &Spanned<DeValue<'_>>| {
         let (mut entry, keys) = (E::default(), item.get_ref().as_table().ok_or_else(shape)?);
         read_keys(name, &mut entry, keys, directory)?;
-        if let Some(missing) = E::REQUIRED.filter(|key| !keys.contains_key(*key)) {
+        if let Some(missing) = E::REQUIRED.iter().find(|key| !keys.contains_key(**key)) {
             return Err(fault(item, format!("this [[{name}]] table has no {missing}")));
         }
         entry.check().map_err(|problem| fault(item, problem))?;
         Ok(entry)
     };
-    item.get_ref()
-        .as_array()
-        .filter(|list| !list.is_empty())
-        .ok_or_else(shape)?
-        .iter()
-        .map(read)
-        .collect()
+    let items = item.get_ref().as_array().filter(|list| !list.is_empty()).ok_or_else(shape)?;
+    let entries: Vec<E> = items.iter().map(read).collect::<Result<_, _>>()?;
+    match repeated_name(name, &entries) {
+        Some((index, problem)) => Err(fault(&items[index], problem)),
+        None => Ok(entries),
+    }
 }
 
 fn all_keys() -> Vec<(&'static str, &'static str)> {
@@ -138,6 +146,7 @@ fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<()
             (LISTENERS, ..) => config.listeners = read_list(name, item, directory)?,
             (USERS, ..) => config.users = read_list(name, item, directory)?,
             (RULES, ..) => config.rules = read_list(name, item, directory)?,
+            (BRIDGES, ..) => config.bridges = read_list(name, item, directory)?,
             (_, Some(table), DeValue::Table(entries)) => {
                 read_keys(name, table, entries, directory)?
             }
@@ -191,7 +200,7 @@ fn value_of(item: &DeValue<'_>) -> Result<Value, String> {
 }
 
 fn heading(table: &str) -> String {
-    if [LISTENERS, USERS, RULES].contains(&table) {
+    if [LISTENERS, USERS, RULES, BRIDGES, BRIDGE_TOPICS].contains(&table) {
         format!("[[{table}]]")
     } else {
         format!("[{table}]")

@@ -144,7 +144,7 @@ impl Listener {
 }
 
 impl Entry for Listener {
-    const REQUIRED: Option<&str> = Some("url");
+    const REQUIRED: &[&str] = &["url"];
 
     fn check(&self) -> Result<(), String> {
         let has_tls_keys = self.cert.is_some() || self.key.is_some() || self.client_ca.is_some();

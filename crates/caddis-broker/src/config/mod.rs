@@ -1,6 +1,7 @@
 //! The settings, as `caddis.toml` and the environment give them.
 
 mod access;
+mod bridge;
 mod environment;
 mod error;
 mod file;
@@ -14,7 +15,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
-#[cfg(feature = "callback")]
+#[cfg(any(feature = "bridge", feature = "callback"))]
 pub(crate) mod trust;
 
 use std::fmt::Write;
@@ -22,6 +23,8 @@ use std::fmt::Write;
 use toml::Value;
 
 pub use access::{Auth, Callback, Jwt, Rule, User};
+pub(crate) use bridge::Destination;
+pub use bridge::{Bridge, BridgeTopic, Direction};
 pub use error::ConfigError;
 pub(crate) use hash::{Argon2Cost, PasswordHash, ScramKeys, from_base64};
 pub(crate) use listener::{ANY_HOST, parse_network, split_address};
@@ -44,6 +47,8 @@ macro_rules! config {
             pub users: Vec<User>,
             /// `[[rules]]`. Once there is one, or an `auth.acl_file`, what no rule allows is denied.
             pub rules: Vec<Rule>,
+            /// `[[bridges]]`, the links to other brokers.
+            pub bridges: Vec<Bridge>,
             $(
                 #[doc = concat!("`[", stringify!($name), "]`.")]
                 pub $name: $table,
@@ -52,7 +57,7 @@ macro_rules! config {
 
         impl Default for Config {
             fn default() -> Self {
-                Self { listeners: vec![Listener::default()], users: Vec::new(), rules: Vec::new(), $($name: Default::default(),)+ }
+                Self { listeners: vec![Listener::default()], users: Vec::new(), rules: Vec::new(), bridges: Vec::new(), $($name: Default::default(),)+ }
             }
         }
 
@@ -88,6 +93,8 @@ config! {
 const LISTENERS: &str = "listeners";
 const USERS: &str = "users";
 const RULES: &str = "rules";
+const BRIDGES: &str = "bridges";
+const BRIDGE_TOPICS: &str = "bridges.topics";
 
 impl Config {
     /// The settings as a file that would give them. It holds no secrets.
@@ -96,6 +103,7 @@ impl Config {
         write_list(LISTENERS, &self.listeners, &mut text);
         write_list(USERS, &self.users, &mut text);
         write_list(RULES, &self.rules, &mut text);
+        write_list(BRIDGES, &self.bridges, &mut text);
         for (name, table) in self.tables() {
             // That table turns storage on by being there.
             let off = if name == "storage" && self.storage.dir.is_none() { "# " } else { "" };
@@ -122,7 +130,8 @@ impl Config {
         }
         validate_list(LISTENERS, &self.listeners)?;
         validate_list(USERS, &self.users)?;
-        validate_list(RULES, &self.rules)
+        validate_list(RULES, &self.rules)?;
+        validate_list(BRIDGES, &self.bridges)
     }
 
     /// The keys of the plain tables whose values differ, as `table.key`.
@@ -160,8 +169,14 @@ impl Config {
 
     /// The same, of the lists of tables.
     fn list_keys() -> Vec<(&'static str, &'static str)> {
-        let listeners = keys_of(LISTENERS, &Listener::default());
-        [listeners, keys_of(USERS, &User::default()), keys_of(RULES, &Rule::default())].concat()
+        [
+            keys_of(LISTENERS, &Listener::default()),
+            keys_of(USERS, &User::default()),
+            keys_of(RULES, &Rule::default()),
+            keys_of(BRIDGES, &Bridge::default()),
+            keys_of(BRIDGE_TOPICS, &BridgeTopic::default()),
+        ]
+        .concat()
     }
 }
 
@@ -171,8 +186,11 @@ fn differing_keys(a: &dyn Table, b: &dyn Table) -> impl Iterator<Item = &'static
 
 /// The query of a web address may be a key.
 fn without_query(value: Value) -> Value {
+    if let Value::Array(items) = value {
+        return Value::Array(items.into_iter().map(without_query).collect());
+    }
     let parts =
-        value.as_str().filter(|text| text.starts_with("http")).and_then(|url| url.split_once('?'));
+        value.as_str().filter(|text| text.contains("://")).and_then(|url| url.split_once('?'));
     parts.map(|(address, _)| format!("{address}?...").into()).unwrap_or(value)
 }
 
@@ -186,8 +204,8 @@ fn write_list<E: Entry>(name: &str, entries: &[E], text: &mut String) {
     for entry in entries {
         let _ = writeln!(text, "[[{name}]]");
         for &key in entry.keys() {
-            let is_shown = Some(key) == E::REQUIRED || entry.get(key) != default.get(key);
-            let _ = match entry.get(key).filter(|_| is_shown) {
+            let is_shown = E::REQUIRED.contains(&key) || entry.get(key) != default.get(key);
+            let _ = match entry.get(key).filter(|_| is_shown).map(without_query) {
                 Some(_) if entry.is_secret(key) => writeln!(text, "# {key} is set"),
                 Some(value) => writeln!(text, "{key} = {value}"),
                 None => Ok(()),
@@ -201,6 +219,16 @@ fn validate_list<E: Entry>(name: &str, entries: &[E]) -> Result<(), ConfigError>
     entries.iter().try_for_each(|entry| {
         copy_checked(name, entry, &mut E::default())?;
         entry.check().map_err(ConfigError::new)
+    })?;
+    repeated_name(name, entries).map_or(Ok(()), |(_, problem)| Err(ConfigError::new(problem)))
+}
+
+/// The first entry that has the name of an earlier one.
+fn repeated_name<E: Entry>(list: &str, entries: &[E]) -> Option<(usize, String)> {
+    let mut seen = std::collections::BTreeSet::new();
+    entries.iter().enumerate().find_map(|(index, entry)| {
+        let name = entry.unique_name().filter(|name| !seen.insert(*name))?;
+        Some((index, format!("two [[{list}]] tables have the name {name:?}")))
     })
 }
 

@@ -2,6 +2,7 @@
 //!
 //! The errors are worded to follow the name of the file, and never quote it, since it may hold a key.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
@@ -9,6 +10,14 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{
     CertificateDer, CertificateRevocationListDer, PrivateKeyDer,
 };
+use tokio_rustls::rustls::sign::CertifiedKey;
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::{Decode, Encode};
+
+use super::ConfigError;
+
+/// With none of RFC 5280's limits, which authorities break and other TLS libraries overlook.
+pub(crate) type Certificate = CertificateInner<Raw>;
 
 // ring has no post-quantum key exchange, but needs no build tools beyond a C compiler.
 #[allow(deprecated)]
@@ -35,6 +44,32 @@ pub(crate) fn private_key(text: &str) -> Result<PrivateKeyDer<'static>, String> 
         Ok([key]) => Ok(key),
         Err(_) => Err("holds more than one private key".to_owned()),
     }
+}
+
+/// A chain with the key of its first certificate, and the chain as parsed. The paths are for errors.
+pub(crate) fn certified_key(
+    chain: Vec<CertificateDer<'static>>,
+    cert_path: &Path,
+    key: &PrivateKeyDer<'_>,
+    key_path: &Path,
+) -> Result<(CertifiedKey, Vec<Certificate>), ConfigError> {
+    let refuse = |path: &Path, problem: &str| ConfigError::new(problem).at(path.display());
+    let parsed: Result<Vec<_>, _> = chain.iter().map(|der| Certificate::from_der(der)).collect();
+    let parsed = parsed
+        .map_err(|error| refuse(cert_path, &format!("has a malformed certificate: {error}")))?;
+    let signer = ring::sign::any_supported_type(key).map_err(|_| {
+        refuse(key_path, "is not a key for RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")
+    })?;
+
+    // rustls can compare them too, but not for a version 1 certificate, which it can present.
+    let certified = parsed.first().map(Certificate::tbs_certificate);
+    let certified = certified.and_then(|first| first.subject_public_key_info().to_der().ok());
+    if signer.public_key().is_some_and(|own| Some(own.as_ref()) != certified.as_deref()) {
+        let problem =
+            format!("the key does not match the first certificate in {}", cert_path.display());
+        return Err(refuse(key_path, &problem));
+    }
+    Ok((CertifiedKey::new(chain, signer), parsed))
 }
 
 fn blocks<T: PemObject>(text: &str, label: &str) -> Result<Vec<T>, String> {

@@ -19,11 +19,16 @@ pub(super) trait Table {
 
 /// One of a list of tables, such as `[[listeners]]`.
 pub(super) trait Entry: Table + Default {
-    /// A key that each must have.
-    const REQUIRED: Option<&str> = None;
+    /// The keys that each must have.
+    const REQUIRED: &[&str] = &[];
 
     /// Whether its keys make sense together. The error is worded to stand alone.
     fn check(&self) -> Result<(), String>;
+
+    /// A name that no other entry may have.
+    fn unique_name(&self) -> Option<&str> {
+        None
+    }
 }
 
 /// Each row is `pub key: Type = default, kind;`, where the kind reads and writes the value.

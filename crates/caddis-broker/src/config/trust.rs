@@ -1,26 +1,45 @@
 //! Whom the broker trusts when it is the client of a TLS connection.
 
 use std::path::Path;
+use std::sync::Arc;
 
+use tokio_rustls::rustls::sign::SingleCertAndKey;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::{ConfigError, pem, text};
 
 /// The authorities in the file `ca`, or else the public ones, which are built in.
-pub(crate) fn client_settings(ca: Option<&Path>) -> Result<ClientConfig, ConfigError> {
+/// `identity` names the files of a client certificate and its key.
+pub(crate) fn client_settings(
+    ca: Option<&Path>,
+    identity: Option<(&Path, &Path)>,
+) -> Result<ClientConfig, ConfigError> {
     let mut roots = RootCertStore::empty();
     match ca {
         None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
         Some(path) => {
-            let refuse = |problem: String| ConfigError::new(problem).at(path.display());
-            roots.add_parsable_certificates(pem::certificates(&text::read(path)?).map_err(refuse)?);
+            roots.add_parsable_certificates(read(path, pem::certificates)?);
             if roots.is_empty() {
-                return Err(refuse("holds no certificate that can be used".to_owned()));
+                return Err(
+                    ConfigError::new("holds no certificate that can be used").at(path.display())
+                );
             }
         }
     }
     let builder = ClientConfig::builder_with_provider(pem::provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| ConfigError::new(error.to_string()))?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+    let builder = builder.with_root_certificates(roots);
+    let Some((cert, key)) = identity else { return Ok(builder.with_no_client_auth()) };
+    let (certified, _) = pem::certified_key(
+        read(cert, pem::certificates)?,
+        cert,
+        &read(key, pem::private_key)?,
+        key,
+    )?;
+    Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified))))
+}
+
+fn read<T>(path: &Path, parse: fn(&str) -> Result<T, String>) -> Result<T, ConfigError> {
+    parse(&text::read(path)?).map_err(|problem| ConfigError::new(problem).at(path.display()))
 }

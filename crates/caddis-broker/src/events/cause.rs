@@ -74,6 +74,8 @@ pub enum CloseCause {
 
     #[error("the client id is empty, which {0} does not allow")]
     EmptyClientId(&'static str),
+    #[error("client ids that start with $bridge/ belong to this broker's own bridges")]
+    ReservedClientId,
     #[error("the client did not authenticate, and auth.allow_anonymous is off")]
     Anonymous,
     #[error("{0}")]
@@ -155,7 +157,9 @@ impl CloseCause {
             Self::ReceiveMaximum(_) => ReasonCode::RECEIVE_MAXIMUM_EXCEEDED,
             Self::ReplyTooLarge(_) => ReasonCode::PACKET_TOO_LARGE,
             Self::Refused(refusal) => refusal.reason_code(),
-            Self::EmptyClientId(_) => ReasonCode::CLIENT_IDENTIFIER_NOT_VALID,
+            Self::EmptyClientId(_) | Self::ReservedClientId => {
+                ReasonCode::CLIENT_IDENTIFIER_NOT_VALID
+            }
             Self::Anonymous
             | Self::AuthFailed(_)
             | Self::SessionProtected(_)
@@ -349,6 +353,16 @@ pub enum DropCause {
     Withdrawn(Denial),
     #[error("the client answered with {0}")]
     Rejected(ReasonCode),
+    #[error("the far broker refused it with {0}")]
+    FarRefused(ReasonCode),
+    #[error("the far broker closes the connection whenever it is sent this message")]
+    FarClosed,
+    #[error("larger than the far broker's Maximum Packet Size, or the bridge's max_packet_size")]
+    FarTooLarge,
+    #[error("it came over the bridge, and is larger than limits.max_packet_size")]
+    Oversized,
+    #[error("no [[bridges.topics]] table gives it a valid topic on the other side")]
+    Unmapped,
     #[error("the session ended before delivery was complete")]
     SessionEnded,
     #[error("an administrator deleted the session")]

@@ -27,6 +27,12 @@ impl Observer for Logger {
             Event::Unsubscribed { client_id, filter } => {
                 debug!(client = clip(client_id), "unsubscribed from {}", Quoted(filter));
             }
+            Event::Bridge { client_id, url, is_up: true, words } => {
+                info!(client = client_id, "the bridge to {url} is up, {words}");
+            }
+            Event::Bridge { client_id, url, is_up: false, words } => {
+                warn!(client = client_id, "the bridge to {url} is down: {words}");
+            }
             Event::Dropped { ref cause, .. } if cause.is_routine() && !enabled!(Level::DEBUG) => {}
             _ => self.0.count(event, log_loss),
         }

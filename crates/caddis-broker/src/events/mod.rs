@@ -111,6 +111,13 @@ pub enum Event<'a> {
         is_inbound: bool,
         bytes: &'a [u8],
     },
+    /// The link of the bridge whose session is `client_id` came up, ended or could not be made.
+    Bridge {
+        client_id: &'a str,
+        url: &'a str,
+        is_up: bool,
+        words: &'a str,
+    },
     /// One publish or filter was turned down, and the connection goes on.
     Refused {
         client_id: &'a str,

@@ -8,7 +8,7 @@ pub(crate) enum Identity {
     /// It gave a user name that nothing checked.
     Claimed(Arc<str>),
     Proven(Arc<str>),
-    /// The program that holds the broker's handle.
+    /// The program that holds the broker's handle, or one of the broker's own bridges.
     Program,
 }
 

@@ -1,5 +1,6 @@
 //! Messages, who they are from, the memory that they are charged to, and the time that they expire by.
 
+mod bridges;
 mod budget;
 mod delivery;
 mod identity;
@@ -9,10 +10,13 @@ mod time;
 use bytes::Bytes;
 use caddis_codec::{Properties, QoS};
 
+pub(crate) use bridges::{BRIDGE_ID_PREFIX, bridge_of_state_topic, bridge_state_topic};
 pub(crate) use budget::{Budget, Charge, SHARDS, own_shard};
 pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
 pub(crate) use identity::Identity;
-pub(crate) use stored::{Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties};
+pub(crate) use stored::{
+    Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties, is_for_one_hop,
+};
 pub(crate) use time::Time;
 
 /// A message that a program publishes or receives through the [`Broker`](crate::Broker) handle.

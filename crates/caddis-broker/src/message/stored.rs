@@ -42,6 +42,10 @@ impl MessageRef<'_> {
     }
 }
 
+pub(crate) fn is_for_one_hop(property: &Property<'_>) -> bool {
+    matches!(property, Property::TopicAlias(_) | Property::SubscriptionIdentifier(_))
+}
+
 /// Leaves out the properties that concern one hop only, or that change on the way.
 pub(crate) fn forwarded_properties(encoded: &[u8]) -> Vec<u8> {
     let mut kept = Vec::new();

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use caddis_codec::{Connect, Packet, Property, ReasonCode, Version};
 
 use super::active::{Active, Promises};
+use super::bridging::Bridging;
 use super::exchange::{Exchange, Progress};
 use super::pace::Pace;
 use super::publish::check_client_message;
@@ -13,7 +14,7 @@ use super::standing::Standing;
 use super::{Client, Line, Phase};
 use crate::auth::{AuthFuture, AuthStep, Check, Handshake, Login, Outcome};
 use crate::events::{CloseCause, Event, HEALTH_PROBE, Peer, Refusal, Request};
-use crate::message::{Message, OwnedMessage, Time};
+use crate::message::{BRIDGE_ID_PREFIX, Message, OwnedMessage, Time};
 use crate::router::{Claim, Claimant, Farewell};
 use crate::session::{Link, LinkLimits, Session, Ticket, Will};
 
@@ -196,6 +197,7 @@ impl Client {
 
 fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, CloseCause> {
     let services = line.services.clone();
+    line.bridging = Bridging::of(&connect);
     let will = connect.will.take();
     line.version = Some(connect.version);
     line.client_id = Some(connect.client_id.as_str().into());
@@ -206,6 +208,9 @@ fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, 
     }
     line.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
     line.check_welcome(None, now)?;
+    if connect.client_id.starts_with(BRIDGE_ID_PREFIX) && line.peer != Peer::InProcess {
+        return Err(CloseCause::ReservedClientId);
+    }
     let assigned_id = connect.client_id.is_empty();
     if assigned_id {
         match connect.version {
@@ -242,7 +247,7 @@ fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, 
 }
 
 /// A 5.0 client is told that its will could never go out. An older one could not be told why it was
-/// refused, so it gets in, as with Mosquitto. Either way the rules are asked again when the will is due.
+/// refused, so it gets in, as with Mosquitto, and so does a bridge. Either way the rules are asked again when the will is due.
 fn check_will_rights(
     line: &Line,
     client_id: &Arc<str>,
@@ -259,7 +264,7 @@ fn check_will_rights(
         .as_ref()
         .and_then(|rules| rules.rights(&admission.login.identity, client_id));
     match rights.and_then(|rights| rights.check_write(topic).err()).map(Refusal::WillDenied) {
-        Some(cause) if line.is_v5() => return Err(cause),
+        Some(cause) if line.is_v5() && !line.owns_state_topic(topic) => return Err(cause),
         Some(cause) => line.report(&Event::Refused {
             client_id,
             peer: line.peer,
@@ -286,7 +291,7 @@ fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Arc<Will>, Refu
     let message = OwnedMessage::new(Message { topic, payload, qos, retain, properties });
     let (router, view) = (line.router(), message.at(Time::START));
     router.check_message(&view)?;
-    check_client_message(&view, claims_utf8)?;
+    check_client_message(&view, claims_utf8, |topic| line.owns_state_topic(topic))?;
     if view.size() > router.cx.budget.free_with_reserve() {
         return Err(Refusal::MemoryBudget);
     }

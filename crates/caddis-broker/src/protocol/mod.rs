@@ -4,6 +4,7 @@
 
 mod active;
 mod aliases;
+mod bridging;
 mod close;
 mod connack;
 mod connect;
@@ -31,6 +32,7 @@ use crate::message::Time;
 use crate::router::Router;
 use crate::session::{Journal, Output};
 use active::Active;
+use bridging::Bridging;
 use connect::Admission;
 pub(crate) use intake::{Stop, Turn, frames};
 pub(crate) use publish::check_client_message;
@@ -92,6 +94,7 @@ struct Line {
     /// Unknown until the start of a CONNECT has been read.
     version: Option<Version>,
     client_id: Option<Arc<str>>,
+    bridging: Bridging,
     /// The client's Maximum Packet Size.
     max_packet_size: usize,
     opened_at: Time,
@@ -117,6 +120,7 @@ impl Client {
             waker,
             version: None,
             client_id: None,
+            bridging: Bridging::No,
             max_packet_size: MAX_PACKET_SIZE,
             opened_at: now,
             heard_at: None,

@@ -7,7 +7,7 @@ use super::Line;
 use super::active::Active;
 use super::aliases::Aliases;
 use super::intake::{Handled, Turn};
-use crate::events::{CloseCause, Event, Refusal, Request};
+use crate::events::{CloseCause, Event, Peer, Refusal, Request};
 use crate::message::{MessageRef, forwarded_properties};
 use crate::router::{Patience, Published, Publisher};
 use crate::session::Ticket;
@@ -24,11 +24,13 @@ pub(super) struct Waiting {
 pub(crate) fn check_client_message(
     message: &MessageRef<'_>,
     claims_utf8: bool,
+    owns_system_topic: impl FnOnce(&str) -> bool,
 ) -> Result<(), Refusal> {
     if message
         .topic
         .strip_prefix("$SYS")
         .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        && !owns_system_topic(message.topic)
     {
         Err(Refusal::SystemTopic)
     } else if claims_utf8 && str::from_utf8(message.payload).is_err() {
@@ -103,7 +105,11 @@ impl Active {
         let router = line.router();
         let receive_maximum = router.cx.config.limits.receive_maximum;
         // QoS 1 is acknowledged at once, so only QoS 2 uses up the quota.
-        if qos != QoS::AtMostOnce && line.is_v5() && self.unreleased >= usize::from(receive_maximum)
+        // A bridge relays for a broker that may never have been told of it.
+        if qos != QoS::AtMostOnce
+            && line.is_v5()
+            && self.unreleased >= usize::from(receive_maximum)
+            && line.peer != Peer::InProcess
         {
             return Err(CloseCause::ReceiveMaximum(receive_maximum));
         }
@@ -124,9 +130,11 @@ impl Active {
             is_saved: qos == QoS::ExactlyOnce && self.farewell.session_expiry > 0,
             patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
         };
-        let outcome = check_client_message(&message, publish.claims_utf8)
-            .and_then(|()| line.services.access.check(line.client_id(), Request::Publish, topic))
-            .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
+        let outcome = check_client_message(&message, publish.claims_utf8, |topic| {
+            line.owns_state_topic(topic)
+        })
+        .and_then(|()| line.services.access.check(line.client_id(), Request::Publish, topic))
+        .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
         turn.work += turn.route.take_work();
         match outcome {
             Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0)?,
@@ -185,6 +193,7 @@ impl Active {
         // A closed 3.x client would resend for ever what it may never publish, so 3.1.1 allows an
         // acknowledgement [MQTT-3.3.5-2]. A QoS 0 message that does not fit is simply dropped.
         let is_harmless = matches!(refusal, Refusal::SystemTopic | Refusal::Denied(_))
+            || (qos == QoS::AtMostOnce && line.peer == Peer::InProcess)
             || (qos == QoS::AtMostOnce
                 && matches!(
                     refusal,

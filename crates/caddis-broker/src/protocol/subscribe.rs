@@ -40,6 +40,7 @@ impl Active {
         let mut reasons = Vec::with_capacity(subscribe.filters.len());
         for (filter, asked) in &subscribe.filters {
             let options = SubscriptionOptions { qos: asked.qos.min(mqtt.max_qos), ..*asked };
+            let options = line.bridging.amend(filter, options);
             let outcome = check_features(mqtt, filter)
                 .and_then(|()| {
                     if mqtt.refused_filters.contains(filter) {

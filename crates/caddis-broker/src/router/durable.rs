@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::Router;
 use super::group::Group;
 use crate::events::DropCause;
-use crate::message::{Delivery, Identity, OwnedMessage, Time};
+use crate::message::{BRIDGE_ID_PREFIX, Delivery, Identity, OwnedMessage, Time};
 use crate::session::{Ownership, Session, Will};
 use crate::store::{Batch, Contents, Load, Loaded, QueueRow, SessionRow, SubscriptionRow};
 
@@ -110,8 +110,9 @@ impl Router {
     }
 
     fn restore_session(&self, key: u64, row: SessionRow, died_at: Time) -> Arc<Session> {
-        let session =
-            Arc::new(Session::new(key, row.client_id.clone(), row.identity, &self.cx.budget));
+        let is_bridge = row.client_id.starts_with(BRIDGE_ID_PREFIX);
+        let identity = if is_bridge { Identity::Program } else { row.identity };
+        let session = Arc::new(Session::new(key, row.client_id.clone(), identity, &self.cx.budget));
         self.apply_rules(&session);
         self.session_count.fetch_add(1, Ordering::Relaxed);
         let left_at = row.left_at.unwrap_or(died_at);

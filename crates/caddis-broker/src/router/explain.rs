@@ -33,6 +33,9 @@ pub(crate) struct Receiver {
     pub(crate) fate: Fate,
 }
 
+/// A client id, its filter, and the slip that keeps that from matching.
+type NearMiss = (Arc<str>, String, &'static str);
+
 impl Router {
     /// The rights of a client, which need not exist. Without `user` it is the user of its session.
     pub(crate) fn rights_of(&self, client_id: &str, user: Option<&str>) -> Option<Rights> {
@@ -126,12 +129,12 @@ impl Router {
         })
     }
 
-    /// Each with its client id, filter and slip. With them comes whether the search was cut short.
+    /// With them comes whether the search was cut short.
     pub(crate) fn near_misses(
         &self,
         name: &str,
         subscriber: Option<&str>,
-    ) -> (Vec<(Arc<str>, String, &'static str)>, bool) {
+    ) -> (Vec<NearMiss>, bool) {
         let sessions: Vec<Arc<Session>> = subscriber
             .map_or_else(|| self.all_sessions(), |id| self.session(id).into_iter().collect());
         let (mut found, deadline) = (Vec::new(), Instant::now() + NEAR_MISS_TIME);

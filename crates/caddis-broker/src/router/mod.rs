@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: the subscription table, a group, a session, the retained store.
 
+mod bridges;
 mod durable;
 mod explain;
 mod group;

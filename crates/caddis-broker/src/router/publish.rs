@@ -10,7 +10,7 @@ use super::retained::is_report;
 use super::{Route, Router};
 use crate::auth::Rights;
 use crate::events::{DropCause, Event, Refusal};
-use crate::message::{Incoming, MessageRef, Terms, Time};
+use crate::message::{Incoming, Message, MessageRef, OwnedMessage, Terms, Time};
 use crate::session::{Outbox, Room, Ticket};
 
 /// What a publisher can do about a connected subscriber whose queue is full.
@@ -135,6 +135,18 @@ impl Router {
         }
         route.work += route.len() + route.denied.len();
         Ok(Published::Accepted)
+    }
+
+    /// Publishes something that the broker says of itself, retained if that is allowed. False if it was refused.
+    pub(crate) fn announce(&self, topic: String, value: String, qos: QoS, now: Time) -> bool {
+        let mqtt = &self.cx.config.mqtt;
+        let message =
+            Message::new(topic, value).with_qos(qos.min(mqtt.max_qos)).with_retain(mqtt.retain);
+        let publisher =
+            Publisher { client_id: None, rights: None, patience: Patience::Gone, is_saved: false };
+        let _scope = self.cx.enter();
+        self.publish(OwnedMessage::new(message).at(now), publisher, &mut Route::default(), now)
+            .is_ok()
     }
 
     /// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so

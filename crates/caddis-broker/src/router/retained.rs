@@ -7,15 +7,16 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use crate::events::Refusal;
-use crate::message::{Budget, Charge, Incoming, MessageRef, Stored, Time};
+use crate::message::{Budget, Charge, Incoming, MessageRef, Stored, Time, bridge_of_state_topic};
 use crate::session::{Context, Cursor, RetainedSource, Step};
 use crate::store::{Batch, RetainedRow};
 
 const EXPIRIES_AT_ONCE: usize = 1024;
 
 /// The broker's reports on itself are retained in memory only, and count against no limit.
+/// The state of a bridge is not among them, since a client may publish one.
 pub(super) fn is_report(topic: &str) -> bool {
-    topic.starts_with("$SYS/broker/")
+    topic.starts_with("$SYS/broker/") && bridge_of_state_topic(topic).is_none()
 }
 
 struct Entry {

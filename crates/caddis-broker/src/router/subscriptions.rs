@@ -186,12 +186,9 @@ impl Router {
             // queue behind the replay, and whatever is retained from here on is among them.
             if let Some((from, last_serial)) = replay_from.zip(self.retained.last_serial(filter)) {
                 let no_local = options.no_local;
-                session.lock().outbox.add_replay(Replay {
-                    cursor: Cursor { filter: filter.into(), from, last_serial, no_local },
-                    qos: options.qos,
-                    identifiers: identifier.into(),
-                    _charge: self.cx.budget.charge(size_of::<Replay>() + filter.len()),
-                });
+                let cursor = Cursor { filter: filter.into(), from, last_serial, no_local };
+                let replay = Replay::new(cursor, options.qos, identifier.into(), &self.cx.budget);
+                session.lock().outbox.add_replay(replay);
             }
         });
     }

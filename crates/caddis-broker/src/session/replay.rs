@@ -5,7 +5,7 @@ use std::ops::Bound;
 use caddis_codec::QoS;
 
 use super::Identifiers;
-use crate::message::{Charge, Stored, Time};
+use crate::message::{Budget, Charge, Stored, Time};
 
 pub(crate) struct Cursor {
     pub(crate) filter: Box<str>,
@@ -32,7 +32,16 @@ pub(crate) struct Replay {
     pub(crate) cursor: Cursor,
     pub(crate) qos: QoS,
     pub(crate) identifiers: Identifiers,
+    /// Leaves out what would go at a higher QoS.
+    pub(crate) is_for_qos_0_only: bool,
     pub(crate) _charge: Charge,
+}
+
+impl Replay {
+    pub(crate) fn new(cursor: Cursor, qos: QoS, identifiers: Identifiers, budget: &Budget) -> Self {
+        let _charge = budget.charge(size_of::<Self>() + cursor.filter.len());
+        Self { cursor, qos, identifiers, is_for_qos_0_only: false, _charge }
+    }
 }
 
 pub(crate) enum Step {

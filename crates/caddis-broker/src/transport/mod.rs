@@ -1,5 +1,7 @@
-//! Listening sockets, and the layers that turn what they accept into a stream of MQTT.
+//! Sockets, and the layers that turn them into a stream of MQTT.
 
+#[cfg(feature = "bridge")]
+mod dial;
 mod handshake;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
@@ -21,6 +23,8 @@ use std::path::PathBuf;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::config::ANY_HOST;
+#[cfg(feature = "bridge")]
+pub(crate) use dial::{dial, explain_dialing};
 pub(crate) use handshake::{Failure, Layers, Opened};
 pub(crate) use port::{Port, Shift};
 pub(crate) use socket::{Accepted, Address};

@@ -34,7 +34,8 @@ impl ConnectFlags {
 
 impl<T: Trace> Reader<'_, T> {
     pub(super) fn connect(&mut self, header: FixedHeader) -> Result<Connect, Error> {
-        self.version = self.protocol()?;
+        let is_bridge;
+        (self.version, is_bridge) = self.protocol()?;
         header.check(self.version)?;
         let flags = self.connect_flags()?;
 
@@ -50,6 +51,7 @@ impl<T: Trace> Reader<'_, T> {
         let client_id = self.text_field("Client Identifier", |_| Ok(()))?.to_owned();
         let will = flags.will.map(|(qos, retain)| self.will(qos, retain)).transpose()?;
         let mut connect = Connect {
+            is_bridge,
             clean_start: flags.clean_start,
             keep_alive,
             will,
@@ -75,7 +77,8 @@ impl<T: Trace> Reader<'_, T> {
         self.version == Version::V3_1 && self.is_done()
     }
 
-    pub(crate) fn protocol(&mut self) -> Result<Version, Error> {
+    /// The version, and whether the level has Mosquitto's mark for a bridge.
+    pub(crate) fn protocol(&mut self) -> Result<(Version, bool), Error> {
         let name = self.text_field("Protocol Name", |name| {
             let known = Version::ALL.iter().any(|version| version.protocol_name() == name);
             if known { Ok(()) } else { Err((rule::PROTOCOL_NAME, "is neither MQTT nor MQIsdp")) }
@@ -83,15 +86,19 @@ impl<T: Trace> Reader<'_, T> {
         const FIELD: &str = "Protocol Level";
         let start = self.at();
         let level = self.byte(FIELD)?;
+        let is_bridge = matches!(level, 0x83 | 0x84);
+        let plain_level = if is_bridge { level & 0x7F } else { level };
         let named = |version: &Version| {
-            version.protocol_name() == name && version.protocol_level() == level
+            version.protocol_name() == name && version.protocol_level() == plain_level
         };
         let Some(version) = Version::ALL.into_iter().find(named) else {
             let problem = format!("{level} of {} is not MQTT 3.1, 3.1.1 or 5.0", Quoted(name));
             return Err(self.error(rule::PROTOCOL_LEVEL, FIELD, start, problem));
         };
-        self.note(start, FIELD, || format!("MQTT {version}"));
-        Ok(version)
+        self.note(start, FIELD, || {
+            format!("MQTT {version}{}", if is_bridge { ", as a bridge" } else { "" })
+        });
+        Ok((version, is_bridge))
     }
 
     fn connect_flags(&mut self) -> Result<ConnectFlags, Error> {

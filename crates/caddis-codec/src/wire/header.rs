@@ -73,11 +73,12 @@ impl FixedHeader {
     /// The size of the whole packet.
     #[inline]
     pub fn packet_len(self) -> usize {
-        self.len() + self.remaining_length as usize
+        self.header_len() + self.remaining_length as usize
     }
 
+    /// The bytes of the fixed header itself.
     #[inline]
-    pub(crate) fn len(self) -> usize {
+    pub fn header_len(self) -> usize {
         1 + usize::from(self.length_bytes)
     }
 }

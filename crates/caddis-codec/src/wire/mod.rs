@@ -54,14 +54,17 @@ impl<'a> Frame<'a> {
 
     #[inline]
     pub(crate) fn reader(self, version: Version, owner: Option<&'a Bytes>) -> Reader<'a, ()> {
-        Reader::new(self.bytes, self.header.len(), version, owner, ())
+        Reader::new(self.bytes, self.header.header_len(), version, owner, ())
     }
 }
 
 /// The version that a CONNECT asks for, read from as much of it as has arrived.
 pub fn connect_version(header: FixedHeader, buffer: &[u8]) -> Option<Version> {
     let end = buffer.len().min(header.packet_len());
-    Reader::new(&buffer[..end], header.len(), Version::V5, None, ()).protocol().ok()
+    Reader::new(&buffer[..end], header.header_len(), Version::V5, None, ())
+        .protocol()
+        .ok()
+        .map(|(version, _)| version)
 }
 
 /// Iterates over encoded properties that have already been checked.

@@ -78,7 +78,7 @@ impl Recorder {
                 self.log.lock().closing += 1;
                 Happening::Disconnected(disconnection(client_id, cause, ending))
             }
-            Event::Routed { .. } | Event::Packets { .. } => return,
+            Event::Routed { .. } | Event::Packets { .. } | Event::Bridge { .. } => return,
             Event::Released => return self.change(|log| log.closing -= 1),
             Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe, .. } => return,
             Event::Closed { client_id, cause, .. } => {

@@ -16,13 +16,15 @@ const TYPES = new Map([
   ["connection_refused", ["bad", "Turned away"]],
   ["refused", ["bad", "Refused"]],
   ["dropped", ["bad", "Dropped"]],
+  ["bridge_up", ["good", "Bridge up"]],
+  ["bridge_down", ["bad", "Bridge down"]],
   ["lost", ["warn", "Events lost"]],
 ]);
 
 const GROUPS = [
   [null, "All"],
-  [["connected", "disconnected", "connection_refused"], "Connections"],
-  [["connection_refused", "refused", "dropped"], "Problems"],
+  [["connected", "disconnected", "connection_refused", "bridge_up", "bridge_down"], "Connections"],
+  [["connection_refused", "refused", "dropped", "bridge_down"], "Problems"],
 ];
 
 function packetDetails({ direction, size, fields }) {

@@ -2,9 +2,11 @@
 
 import { chart } from "./chart.js";
 import { fill, h, keyed } from "./dom.js";
-import { bytes, compact, count, duration, label, number } from "./format.js";
+import { bytes, compact, count, duration, label, number, sentence } from "./format.js";
+import { table } from "./table.js";
 import { HISTORY_SECONDS, sum, vitals, watchVitals } from "./vitals.js";
-import { card, facts, heading, name, route, segments } from "./widgets.js";
+import { badge, card, clientLink, facts, heading, losses, name } from "./widgets.js";
+import { route, segments } from "./widgets.js";
 
 const SPANS = [[60, "1 min"], [300, "5 min"], [HISTORY_SECONDS, "15 min"]];
 let span = 60;
@@ -32,6 +34,21 @@ const CHARTS = [
     series: [["drops", "Dropped"], ["refusals", "Refused"]],
     tones: ["third", "fourth"],
   },
+];
+
+function bridgeState({ connected, since: at }) {
+  const term = h("small", "for ", duration((Date.now() - new Date(at)) / 1000));
+  return h("div.state", connected ? badge("good", "Up") : badge("bad", "Down"), term);
+}
+
+const BRIDGE_COLUMNS = [
+  ["Bridge", (each) => clientLink(each.client_id, each.name), "lead"],
+  ["State", bridgeState, "bare"],
+  ["Far broker", ({ url, detail }) => [name(url), h("small", sentence(detail))], "words bare"],
+  ["Queued", ({ queued }) => number(queued), "figure"],
+  ["Sent", ({ sent }) => number(sent), "figure"],
+  ["Received", ({ received }) => number(received), "figure"],
+  ["Dropped", ({ dropped }) => losses(dropped), "figure"],
 ];
 
 function tile([title, view, read]) {
@@ -90,12 +107,17 @@ export function overviewView(_params, signal) {
     ["Disconnects by cause", "disconnects", "No client has left."],
   ].map(causes);
   const [subtitle, details] = [h("span"), facts()];
+  const bridges = table((each) => each.name, BRIDGE_COLUMNS);
+  const bridgesCard = card("Bridges", bridges.element);
 
   function show() {
     const { overview, samples } = vitals;
+    const links = overview.bridges ?? [];
     fill(subtitle, `Caddis ${overview.version}, up for ${duration(overview.uptime_seconds)}`);
     [...tiles, ...lists].forEach((part) => part.show(overview));
     charts.forEach((each) => each.show(samples, span));
+    bridges.show(links);
+    bridgesCard.hidden = links.length === 0;
     details.show(about(overview));
   }
   watchVitals(signal, show);
@@ -108,6 +130,7 @@ export function overviewView(_params, signal) {
   return [
     heading("Overview", subtitle, spans),
     h("div.tiles", elements(tiles)),
+    bridgesCard,
     h("div.halves", elements(charts)),
     h("div.thirds", elements(lists)),
     card("Broker", details.element),

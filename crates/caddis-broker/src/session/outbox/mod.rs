@@ -90,6 +90,10 @@ impl Outbox {
         }
     }
 
+    pub(crate) fn lose(&mut self, cx: &Context, topic: &str, cause: DropCause) {
+        self.owner.lose(cx, topic, cause);
+    }
+
     /// Whoever offers a message asks this first. What has waited is asked about again when its turn comes.
     #[inline]
     pub(crate) fn check_read(&self, topic: &str) -> Result<(), Denial> {

@@ -117,6 +117,9 @@ impl Outbox {
         }
         let Some((_, replay)) = self.replays.front_mut() else { return false };
         match retained.step(&mut replay.cursor, &self.owner.name, now) {
+            Step::Found(message)
+                if replay.is_for_qos_0_only && replay.qos.min(message.qos()) != QoS::AtMostOnce => {
+            }
             Step::Found(message) => {
                 let terms = Terms {
                     qos: replay.qos.min(message.qos()),

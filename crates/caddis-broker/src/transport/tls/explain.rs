@@ -38,7 +38,7 @@ pub(super) fn handshake(error: io::Error) -> CloseCause {
     })
 }
 
-pub(super) fn certificate(error: &Error) -> CertificateFault {
+pub(in crate::transport) fn certificate(error: &Error) -> CertificateFault {
     let time = |time: &UnixTime| {
         SystemTime::UNIX_EPOCH + Duration::from_secs(time.as_secs().min(LAST_SECOND))
     };

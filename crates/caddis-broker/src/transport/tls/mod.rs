@@ -1,6 +1,6 @@
 //! TLS 1.2 and 1.3, with settings that can be replaced under running connections.
 
-mod explain;
+pub(super) mod explain;
 mod identity;
 mod renewal;
 mod source;

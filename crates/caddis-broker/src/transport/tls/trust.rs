@@ -11,9 +11,9 @@ use x509_cert::certificate::Raw;
 use x509_cert::crl::CertificateList;
 use x509_cert::der::Decode;
 
-use super::identity::Certificate;
 use super::source::Source;
 use super::{explain, provider};
+use crate::config::pem::Certificate;
 use crate::config::{ConfigError, pem};
 use crate::events::CertificateFault;
 

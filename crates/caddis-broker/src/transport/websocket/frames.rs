@@ -1,10 +1,11 @@
-//! From a client's frames to their payloads, in place. No frame is ever held, whatever its length.
+//! From frames to their payloads, in place. No frame is ever held, whatever its length.
 
 use std::io::Cursor;
 
 use tungstenite::protocol::frame::FrameHeader;
 use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
+use super::Role;
 use crate::events::FrameFault;
 
 pub(super) const MAX_HEADER: usize = 14;
@@ -18,6 +19,7 @@ pub(super) enum End {
 
 #[derive(Default)]
 pub(super) struct Unframer {
+    pub(super) role: Role,
     /// The start of a header.
     header: [u8; MAX_HEADER],
     header_length: u8,
@@ -35,6 +37,10 @@ pub(super) struct Unframer {
 }
 
 impl Unframer {
+    pub(super) fn new(role: Role) -> Self {
+        Self { role, ..Self::default() }
+    }
+
     /// Moves the data in `bytes` to its start, unmasked, and says how much that is.
     pub(super) fn unframe(&mut self, bytes: &mut [u8]) -> usize {
         let (mut next, mut kept) = (0, 0);
@@ -89,7 +95,11 @@ impl Unframer {
 
     fn begin(&mut self, header: &FrameHeader, length: u64) -> Result<(), FrameFault> {
         let malformed = |how| Err(FrameFault::Malformed(how));
-        let Some(mask) = header.mask else { return malformed("is not masked") };
+        let mask = match (header.mask, self.role) {
+            (None, Role::Server) => return malformed("is not masked"),
+            (Some(_), Role::Client) => return malformed("from a server is masked"),
+            (mask, _) => mask.unwrap_or_default(),
+        };
         self.control = match header.opcode {
             _ if header.rsv1 || header.rsv2 || header.rsv3 => {
                 return malformed("has a reserved bit set");

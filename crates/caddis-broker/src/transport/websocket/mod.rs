@@ -5,6 +5,8 @@
 
 mod frames;
 mod origin;
+#[cfg(feature = "bridge")]
+mod request;
 mod upgrade;
 
 use std::io::{self, IoSlice};
@@ -18,11 +20,22 @@ use tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
 use crate::events::FrameFault;
 use frames::{End, MAX_HEADER, Unframer};
 pub(super) use origin::Origins;
+#[cfg(feature = "bridge")]
+pub(super) use request::request;
 pub(super) use upgrade::accept;
 
 /// After so many reads that bring no data, other connections get their turn.
 const EMPTY_READS_PER_TURN: usize = 4;
 const SLICES_PER_FRAME: usize = 32;
+/// A client must copy what it sends, to mask it.
+const MAX_MASKED_FRAME: usize = 16 * 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Role {
+    #[default]
+    Server,
+    Client,
+}
 
 /// Each write is one frame. After a partial write, the next ones go on with that frame.
 struct WebSocket<S> {
@@ -30,7 +43,7 @@ struct WebSocket<S> {
     unframer: Unframer,
     /// Data that came along with the HTTP request.
     early: Vec<u8>,
-    /// A control frame or the end of a header, which goes out before anything else.
+    /// A control frame, a masked frame or the end of a header, which goes out before anything else.
     unsent: Vec<u8>,
     /// What the frame that is going out still lacks.
     owed: usize,
@@ -38,17 +51,20 @@ struct WebSocket<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    fn new(stream: S, mut early: Vec<u8>) -> Self {
-        let mut unframer = Unframer::default();
+    fn new(stream: S, role: Role, mut early: Vec<u8>) -> Self {
+        let mut unframer = Unframer::new(role);
         let length = unframer.unframe(&mut early);
         early.truncate(length);
         Self { stream, unframer, early, unsent: Vec::new(), owed: 0, has_sent_close: false }
     }
 
-    fn queue_control(&mut self, control: Control, payload: &[u8]) -> io::Result<()> {
-        let (header, length) = header(OpCode::Control(control), payload.len())?;
+    fn queue(&mut self, opcode: OpCode, payload: &[u8]) -> io::Result<()> {
+        let mask = (self.unframer.role == Role::Client).then(getrandom::u32).transpose();
+        let mask = mask.map_err(io::Error::other)?.map(u32::to_ne_bytes);
+        let (header, length) = header(opcode, mask, payload.len())?;
         self.unsent.extend_from_slice(&header[..length]);
-        self.unsent.extend_from_slice(payload);
+        let masks = mask.unwrap_or_default().into_iter().cycle();
+        self.unsent.extend(payload.iter().zip(masks).map(|(byte, mask)| byte ^ mask));
         Ok(())
     }
 
@@ -62,15 +78,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
             }
             let may_answer = self.owed == 0 && !self.has_sent_close;
             match self.unframer.ping.take_if(|_| may_answer) {
-                Some(payload) => self.queue_control(Control::Pong, &payload)?,
+                Some(payload) => self.queue(OpCode::Control(Control::Pong), &payload)?,
                 None => return Poll::Ready(Ok(())),
             }
         }
     }
 }
 
-fn header(opcode: OpCode, length: usize) -> io::Result<([u8; MAX_HEADER], usize)> {
-    let (header, mut bytes) = (FrameHeader { opcode, ..FrameHeader::default() }, [0; MAX_HEADER]);
+fn header(
+    opcode: OpCode,
+    mask: Option<[u8; 4]>,
+    length: usize,
+) -> io::Result<([u8; MAX_HEADER], usize)> {
+    let (header, mut bytes) =
+        (FrameHeader { opcode, mask, ..FrameHeader::default() }, [0; MAX_HEADER]);
     header.format(length as u64, &mut &mut bytes[..]).map_err(io::Error::other)?;
     Ok((bytes, header.len(length as u64)))
 }
@@ -129,8 +150,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
         }
         loop {
             ready!(self.poll_unsent(cx))?;
+            if self.unframer.role == Role::Client {
+                let bytes = data.iter().flat_map(|slice| slice.iter().copied());
+                let payload: Vec<u8> = bytes.take(MAX_MASKED_FRAME).collect();
+                self.queue(OpCode::Data(Data::Binary), &payload)?;
+                return Poll::Ready(Ok(payload.len()));
+            }
             let (length, (header, header_length)) = match self.owed {
-                0 => (total, header(OpCode::Data(Data::Binary), total)?),
+                0 => (total, header(OpCode::Data(Data::Binary), None, total)?),
                 owed => (owed, ([0; MAX_HEADER], 0)),
             };
             let mut slices = [IoSlice::new(&header[..header_length]); 1 + SLICES_PER_FRAME];
@@ -169,7 +196,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
                 Some(End::Failed(FrameFault::Malformed(_))) => CloseCode::Protocol,
                 _ => CloseCode::Normal,
             };
-            self.queue_control(Control::Close, &u16::from(code).to_be_bytes())?;
+            self.queue(OpCode::Control(Control::Close), &u16::from(code).to_be_bytes())?;
         }
         ready!(self.poll_unsent(cx))?;
         Pin::new(&mut self.stream).poll_shutdown(cx)
@@ -203,7 +230,7 @@ mod tests {
     async fn pong_waits_for_the_end_of_a_frame_that_goes_out_in_pieces() {
         for room in 1..8 {
             let (near, mut far) = duplex(room);
-            let mut socket = WebSocket::new(near, Vec::new());
+            let mut socket = WebSocket::new(near, Role::Server, Vec::new());
             let sending = async move {
                 let mut rest = &[7; 200][..];
                 rest = &rest[socket.write(rest).await.unwrap()..];

@@ -6,7 +6,7 @@ use tungstenite::handshake::server::{Request, create_response, write_response};
 use tungstenite::http::HeaderValue;
 use tungstenite::http::header::{ORIGIN, SEC_WEBSOCKET_PROTOCOL};
 
-use super::{Origins, WebSocket};
+use super::{Origins, Role, WebSocket};
 use crate::events::HandshakeFault;
 use crate::transport::Stream;
 use crate::transport::handshake::{Failure, interrupted};
@@ -44,7 +44,7 @@ pub(in crate::transport) async fn accept(
         Ok((used, response)) => {
             stream.write_all(&response).await.map_err(cut_short)?;
             stream.flush().await.map_err(cut_short)?;
-            Ok(Box::new(WebSocket::new(stream, input[used..].to_vec())))
+            Ok(Box::new(WebSocket::new(stream, Role::Server, input[used..].to_vec())))
         }
         Err(fault) => {
             let reply = refusal(&fault);

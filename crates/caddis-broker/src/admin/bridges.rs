@@ -1,0 +1,57 @@
+//! The state of each bridge.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Admin;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct BridgeState {
+    pub(super) name: String,
+    /// Of its session at this broker.
+    client_id: String,
+    pub(super) connected: bool,
+    /// When that last changed, in RFC 3339.
+    since: String,
+    /// The address that it is linked to, or last failed at.
+    url: String,
+    /// How it is linked, or why it is not.
+    detail: String,
+    /// Messages that wait for the far broker, or for its acknowledgement.
+    pub(super) queued: u64,
+    pub(super) sent: u64,
+    pub(super) received: u64,
+    pub(super) dropped: u64,
+    /// Links that were lost, and tries that failed.
+    pub(super) failures: u64,
+}
+
+#[cfg(not(feature = "bridge"))]
+pub(super) fn states(_: &Admin) -> Vec<BridgeState> {
+    Vec::new()
+}
+
+#[cfg(feature = "bridge")]
+pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    let states = admin.control.bridges().iter().map(|bridge| {
+        let condition = bridge.condition.lock().clone();
+        let facts = admin.router().session_facts(&bridge.client_id, admin.now());
+        let holdings = facts.map(|facts| facts.holdings).unwrap_or_default();
+        BridgeState {
+            name: bridge.name.clone(),
+            client_id: bridge.client_id.clone(),
+            connected: condition.is_up,
+            since: super::notice::timestamp(condition.since),
+            url: condition.url,
+            detail: condition.words,
+            queued: (holdings.queued + holdings.inflight) as u64,
+            sent: bridge.sent.load(Relaxed),
+            received: bridge.received.load(Relaxed),
+            dropped: holdings.dropped,
+            failures: bridge.failures.load(Relaxed),
+        }
+    });
+    states.collect()
+}

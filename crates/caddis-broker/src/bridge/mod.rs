@@ -1,0 +1,169 @@
+//! Links to other brokers.
+//!
+//! A bridge is an ordinary persistent 5.0 session of this broker, the near one, over a pipe. Its
+//! task relays packets between that pipe and the far broker, and keeps their packet ids. So it
+//! holds no messages of its own, and each acknowledgement vouches for what the other broker has.
+
+mod dial;
+mod echo;
+mod fault;
+mod lane;
+mod near;
+mod relay;
+mod status;
+mod suspicion;
+mod topics;
+mod wire;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use crate::config::{self, ConfigError, Destination};
+use crate::connection::{Seat, Shared};
+use dial::Dialer;
+use fault::Fault;
+use near::Near;
+use relay::{Memory, Relay};
+pub(crate) use status::Status;
+
+/// A link that lasts this long starts the backoff afresh.
+const STEADY: Duration = Duration::from_secs(10);
+
+/// A bridge whose files have been found good.
+pub(crate) struct Plan(Dialer);
+
+impl Plan {
+    pub(crate) fn new(settings: &config::Bridge) -> Result<Self, ConfigError> {
+        Dialer::new(settings).map(Self)
+    }
+}
+
+/// Returns once each bridge's session collects messages, whether or not its link is up.
+pub(crate) async fn start(plans: Vec<Plan>, shared: &Arc<Shared>) -> Vec<Arc<Status>> {
+    near::report_orphans(shared);
+    let mut statuses = Vec::new();
+    for Plan(dialer) in plans {
+        let status = Arc::new(Status::new(dialer.settings()));
+        let mut near = Near::new(dialer.settings(), status.clone(), shared.clone());
+        near.prepare().await;
+        near.announce(false);
+        statuses.push(status);
+
+        let destinations = dialer.settings().destinations();
+        let mut bridge = Bridge {
+            far_sessions: vec![FarSession::Unknown; destinations.len()],
+            destinations,
+            dialer,
+            near,
+            memory: Memory::default(),
+            relay: None,
+        };
+        let seat = Seat::take(shared);
+        tokio::spawn(async move {
+            seat.until_shutdown(bridge.run()).await;
+            bridge.unlink(&Fault::Shutdown).await;
+        });
+    }
+    statuses
+}
+
+/// What the session at one address has to do with the near one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FarSession {
+    Unknown,
+    Paired,
+    /// The near session has since dealt with another broker, so their packet ids disagree.
+    Estranged,
+}
+
+struct Bridge {
+    dialer: Dialer,
+    destinations: Vec<Destination>,
+    far_sessions: Vec<FarSession>,
+    near: Near,
+    memory: Memory,
+    /// There while it is linked.
+    relay: Option<(usize, Relay)>,
+}
+
+impl Bridge {
+    async fn run(&mut self) {
+        let config::Bridge { reconnect_min, reconnect_max, .. } = *self.dialer.settings();
+        let mut backoff = reconnect_min;
+        loop {
+            for index in 0..self.destinations.len() {
+                if let Some(lasted) = self.link(index).await
+                    && (lasted >= STEADY || self.memory.suspicion.is_narrowing())
+                {
+                    backoff = reconnect_min;
+                    break;
+                }
+            }
+            sleep(jittered(backoff)).await;
+            backoff = (backoff * 2).min(reconnect_max.max(reconnect_min));
+            self.near.restore().await;
+        }
+    }
+
+    /// Gives how long the link lasted, if it came up.
+    async fn link(&mut self, index: usize) -> Option<Duration> {
+        let destination = &self.destinations[index];
+        let (far, terms) = match self.dialer.connect(destination, self.near.limits()).await {
+            Ok(connected) => connected,
+            Err(fault) => {
+                self.near.report_down(index, destination, &fault);
+                return None;
+            }
+        };
+        let is_other_session =
+            !terms.session_present || self.far_sessions[index] == FarSession::Estranged;
+        if is_other_session {
+            let paired = self.far_sessions.iter_mut().filter(|far| **far == FarSession::Paired);
+            paired.for_each(|far| *far = FarSession::Estranged);
+            self.near.start_afresh();
+        }
+        self.far_sessions[index] = FarSession::Paired;
+
+        let began = Instant::now();
+        let relay = Relay::open(far, terms, self.dialer.settings(), (&mut self.near, &self.memory));
+        let (_, relay) = self.relay.insert((index, relay));
+        let fault = match relay.until_ready(&self.near, &mut self.memory).await {
+            Ok(()) => {
+                self.near.report_up(destination, terms.dialect);
+                relay.until_broken(&self.near, &mut self.memory).await
+            }
+            Err(fault) => fault,
+        };
+        self.unlink(&fault).await;
+        Some(began.elapsed())
+    }
+
+    async fn unlink(&mut self, fault: &Fault) {
+        if let Some((index, relay)) = self.relay.take() {
+            self.near.report_down(index, &self.destinations[index], fault);
+            relay.close(fault, &mut self.memory).await;
+        }
+    }
+}
+
+/// From half of `wait` to all of it, so that sites which lost one broker do not return as one.
+fn jittered(wait: Duration) -> Duration {
+    let share = f64::from(getrandom::u32().unwrap_or_default()) / f64::from(u32::MAX);
+    wait.mul_f64(0.5 + share / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waits_are_spread_over_the_upper_half_of_the_backoff() {
+        let backoff = Duration::from_secs(8);
+        let mut waits: Vec<_> = (0..200).map(|_| jittered(backoff)).collect();
+        waits.sort();
+        assert!(waits[0] >= backoff / 2 && waits[199] <= backoff);
+        assert!(waits[199] - waits[0] > backoff / 4);
+    }
+}

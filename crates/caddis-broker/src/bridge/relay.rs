@@ -1,0 +1,374 @@
+//! One link, from the far broker's CONNACK to its end.
+
+use std::future::poll_fn;
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use caddis_codec::wire::Quoted;
+use caddis_codec::{
+    Ack, Disconnect, Packet, Properties, Publish, QoS, ReasonCode, RetainHandling, SubAck,
+    Subscribe,
+};
+use foldhash::HashMap;
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
+use tracing::warn;
+
+use super::dial::{Dialect, Terms};
+use super::echo::Echoes;
+use super::fault::{Fault, Verdict};
+use super::lane::Lane;
+use super::near::Near;
+use super::suspicion::Suspicion;
+use super::wire::{Received, Wire};
+use crate::config;
+use crate::events::DropCause;
+use crate::message::is_for_one_hop;
+
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+/// Beyond one message, a far broker that reads nothing may leave this much unwritten.
+const MAX_UNTAKEN_REPLIES: usize = 4 << 20;
+const RELEASES_AT_ONCE: usize = 512;
+/// Halves of the keepalive.
+const SILENT_BEATS: u8 = 3;
+
+/// What outlasts a link.
+#[derive(Default)]
+pub(super) struct Memory {
+    pub(super) suspicion: Suspicion,
+    echoes: Echoes,
+    has_subscribed: bool,
+}
+
+/// What the far broker must answer before any message goes to it. So when it closes on a message,
+/// that was not for a subscription, and the link had been sound.
+struct Opening {
+    subscriptions: HashMap<u16, String>,
+    /// Packet ids to release. One that the far broker still held from a session that is gone would
+    /// make it take a new QoS 2 message for a resend.
+    stale_ids: Option<RangeInclusive<u16>>,
+    awaited_releases: usize,
+    has_pong: bool,
+    /// The near broker must have answered too, or QoS 0 would still find the session offline.
+    has_session: bool,
+}
+
+pub(super) struct Relay {
+    far: Wire,
+    near: Wire,
+    outward: Lane,
+    inward: Lane,
+    terms: Terms,
+    has_will: bool,
+    catches_up: bool,
+    opening: Option<Opening>,
+    beat: Interval,
+    silent_beats: u8,
+}
+
+impl Relay {
+    pub(super) fn open(
+        mut far: Wire,
+        terms: Terms,
+        settings: &config::Bridge,
+        (home, memory): (&mut Near, &Memory),
+    ) -> Self {
+        let near = home.open(terms.window, true);
+        let mut subscriptions = HashMap::default();
+        // One filter a packet, since some brokers take only a few. The ids are those least used by messages.
+        for ((filter, interest), packet_id) in
+            home.incoming.interests.iter().zip((1..=u16::MAX).rev())
+        {
+            // On a two-way topic, what is retained there may be older than what is retained here.
+            let replays = !interest.is_two_way || home.is_out_of_step;
+            if replays || !memory.has_subscribed {
+                let handling = if replays { RetainHandling::Always } else { RetainHandling::IfNew };
+                let filters = vec![(filter.clone(), interest.options(handling))];
+                far.send(&Packet::Subscribe(Subscribe {
+                    packet_id,
+                    filters,
+                    ..Default::default()
+                }));
+                subscriptions.insert(packet_id, filter.clone());
+            }
+        }
+        if let Some(topic) = &settings.remote_state_topic {
+            let retain = terms.capacity.retains;
+            far.send(&Packet::Publish(Publish { retain, ..Publish::new(topic, "1") }));
+        }
+        far.send(&Packet::PingReq);
+
+        let may_hold_ids = home.has_other_ids
+            && terms.session_present
+            && terms.capacity.max_qos == QoS::ExactlyOnce
+            && home.sends_exactly_once();
+        let stale_ids = may_hold_ids.then_some(1..=u16::MAX);
+        let period = terms.keepalive / 2;
+        let mut beat = interval_at(Instant::now() + period, period);
+        beat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        Self {
+            far,
+            near,
+            outward: Lane::new(terms.capacity),
+            inward: Lane::new(home.capacity()),
+            terms,
+            has_will: settings.remote_state_topic.is_some(),
+            catches_up: !home.is_out_of_step,
+            opening: Some(Opening {
+                subscriptions,
+                stale_ids,
+                awaited_releases: 0,
+                has_pong: false,
+                has_session: false,
+            }),
+            beat,
+            silent_beats: 0,
+        }
+    }
+
+    pub(super) async fn until_ready(
+        &mut self,
+        home: &Near,
+        memory: &mut Memory,
+    ) -> Result<(), Fault> {
+        poll_fn(|cx| self.poll(cx, home, memory)).await
+    }
+
+    pub(super) async fn until_broken(&mut self, home: &Near, memory: &mut Memory) -> Fault {
+        loop {
+            if let Err(fault) = self.until_ready(home, memory).await {
+                return fault;
+            }
+        }
+    }
+
+    /// Lets each broker have the last acknowledgements of the other.
+    pub(super) async fn close(mut self, fault: &Fault, memory: &mut Memory) {
+        memory.suspicion.note_end(fault, &self.outward.unanswered());
+        self.near.send(&Packet::Disconnect(Disconnect::default()));
+        let _ = timeout(CLOSING_TIME, self.near.finish()).await;
+        if matches!(fault, Fault::Shutdown | Fault::Near(_))
+            // Before 5.0, only a connection that just ends has its will published.
+            && (!self.has_will || self.terms.dialect == Dialect::V5)
+        {
+            let reason =
+                if self.has_will { ReasonCode::DISCONNECT_WITH_WILL } else { ReasonCode::SUCCESS };
+            self.far.send(&Packet::Disconnect(Disconnect { reason, ..Disconnect::default() }));
+            let _ = timeout(CLOSING_TIME, self.far.finish()).await;
+        }
+    }
+
+    /// Ready without a fault once, when the opening is over.
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        home: &Near,
+        memory: &mut Memory,
+    ) -> Poll<Result<(), Fault>> {
+        loop {
+            let mut has_moved = false;
+            while !self.near.is_backed_up()
+                && self.far.unwritten() < home.limits().max_packet_size + MAX_UNTAKEN_REPLIES
+                && let Poll::Ready(received) = self.far.poll_next(cx)
+            {
+                self.hear_far(received?, home, memory)?;
+                has_moved = true;
+            }
+            while self.opening.as_ref().is_none_or(|opening| !opening.has_session)
+                && !self.far.is_backed_up()
+                && (!memory.suspicion.is_wary() || self.outward.is_empty())
+                && let Poll::Ready(received) = self.near.poll_next(cx)
+            {
+                let Ok(Received::Packet(packet)) = received else {
+                    return Poll::Ready(Err(Fault::Near(None)));
+                };
+                self.hear_near(packet, home, memory)?;
+                has_moved = true;
+            }
+            if self.finishes_opening() {
+                memory.has_subscribed = true;
+                return Poll::Ready(Ok(()));
+            }
+            while self.beat.poll_tick(cx).is_ready() {
+                self.keep_alive()?;
+            }
+            if !(self.far.write(cx) | self.near.write(cx) | has_moved) {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn finishes_opening(&mut self) -> bool {
+        let Some(opening) = &mut self.opening else { return false };
+        if opening.awaited_releases == 0 {
+            for packet_id in opening.stale_ids.iter_mut().flatten().take(RELEASES_AT_ONCE) {
+                self.far.send(&Packet::PubRel(Ack::new(packet_id)));
+                opening.awaited_releases += 1;
+            }
+        }
+        let is_over = |opening: &mut Opening| {
+            opening.has_pong
+                && opening.has_session
+                && opening.subscriptions.is_empty()
+                && opening.awaited_releases == 0
+        };
+        self.opening.take_if(is_over).is_some()
+    }
+
+    fn keep_alive(&mut self) -> Result<(), Fault> {
+        // While this broker makes the bridge wait, the far one cannot be heard.
+        let was_heard = std::mem::take(&mut self.far.was_heard) || self.near.is_backed_up();
+        self.silent_beats = if was_heard { 0 } else { self.silent_beats + 1 };
+        if self.silent_beats >= SILENT_BEATS {
+            return Err(Fault::KeepAlive(self.terms.keepalive));
+        }
+        if !std::mem::take(&mut self.far.has_spoken) || self.silent_beats == 1 {
+            self.far.send(&Packet::PingReq);
+        }
+        Ok(())
+    }
+
+    fn hear_far(
+        &mut self,
+        received: Received,
+        home: &Near,
+        memory: &mut Memory,
+    ) -> Result<(), Fault> {
+        let packet = match received {
+            Received::Packet(packet) => packet,
+            Received::Oversized(message) => {
+                home.report_drop(&message.topic, DropCause::Oversized);
+                return self.inward.end(&message, &mut self.far);
+            }
+        };
+        match (packet, &mut self.opening) {
+            (Packet::Publish(message), _) => return self.carry_in(message, home, memory),
+            (Packet::PubAck(ack), _) => self.hear_answer(QoS::AtLeastOnce, &ack, home, memory),
+            (Packet::PubRec(ack), _) => self.hear_answer(QoS::ExactlyOnce, &ack, home, memory),
+            (Packet::PubRel(ack), _) => {
+                self.inward.release(ack.packet_id, (&mut self.far, &mut self.near))
+            }
+            (Packet::PubComp(_), Some(opening)) => {
+                opening.awaited_releases = opening.awaited_releases.saturating_sub(1);
+            }
+            (Packet::PubComp(ack), None) => {
+                self.near.send(&Packet::PubComp(Ack::new(ack.packet_id)))
+            }
+            (Packet::SubAck(ack), Some(opening)) => {
+                if let Some(filter) = opening.subscriptions.remove(&ack.packet_id) {
+                    report_refused(&filter, &ack, home);
+                }
+            }
+            (Packet::PingResp, opening) => {
+                opening.iter_mut().for_each(|opening| opening.has_pong = true)
+            }
+            (Packet::Disconnect(Disconnect { reason, properties }), _) => {
+                return Err(Fault::Disconnected(Verdict::new(reason, &properties)));
+            }
+            (packet, _) => return Err(Fault::Unexpected(packet.packet_type())),
+        }
+        Ok(())
+    }
+
+    fn hear_answer(&mut self, qos: QoS, ack: &Ack, home: &Near, memory: &mut Memory) {
+        let answered =
+            self.outward.answer((qos, ack.packet_id), ReasonCode::SUCCESS, &mut self.near);
+        let Some(topic) = answered else { return };
+        memory.suspicion.settle();
+        if ack.reason.is_failure() {
+            home.report_drop(&topic, DropCause::FarRefused(ack.reason));
+        }
+    }
+
+    fn hear_near(&mut self, packet: Packet, home: &Near, memory: &mut Memory) -> Result<(), Fault> {
+        let mut pass_on = |qos, ack: Ack| {
+            self.inward.answer((qos, ack.packet_id), ack.reason, &mut self.far);
+        };
+        match packet {
+            Packet::Publish(message) => return self.carry_out(message, home, memory),
+            Packet::PubAck(ack) => pass_on(QoS::AtLeastOnce, ack),
+            Packet::PubRec(ack) => pass_on(QoS::ExactlyOnce, ack),
+            Packet::PubRel(ack) => {
+                self.outward.release(ack.packet_id, (&mut self.near, &mut self.far))
+            }
+            Packet::PubComp(ack) => self.far.send(&Packet::PubComp(Ack::new(ack.packet_id))),
+            Packet::SubAck(_) if self.catches_up => home.catch_up(),
+            Packet::ConnAck(ack) if ack.reason.is_failure() => {
+                return Err(Fault::Near(Some(Verdict::new(ack.reason, &ack.properties))));
+            }
+            Packet::ConnAck(_) => {
+                self.opening.iter_mut().for_each(|opening| opening.has_session = true)
+            }
+            Packet::Disconnect(Disconnect { reason, properties }) => {
+                return Err(Fault::Near(Some(Verdict::new(reason, &properties))));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn carry_out(
+        &mut self,
+        mut message: Publish,
+        home: &Near,
+        memory: &mut Memory,
+    ) -> Result<(), Fault> {
+        let is_convicted = memory.suspicion.is_convicted(message.packet_id);
+        let Some(remote) = home.outgoing.rename(&message.topic).filter(|_| !is_convicted) else {
+            let cause = if is_convicted { DropCause::FarClosed } else { DropCause::Unmapped };
+            home.report_drop(&message.topic, cause);
+            memory.suspicion.settle();
+            return self.outward.end(&message, &mut self.near);
+        };
+        let topic = std::mem::replace(&mut message.topic, remote);
+        if self.terms.dialect == Dialect::Plain && home.incoming.matches(&message.topic) {
+            memory.echoes.expect(&message.topic, &message.payload, message.dup);
+        }
+        if self.outward.forward(message, &topic, (&mut self.near, &mut self.far))? {
+            home.status.sent.fetch_add(1, Relaxed);
+        } else {
+            home.report_drop(&topic, DropCause::FarTooLarge);
+        }
+        Ok(())
+    }
+
+    fn carry_in(
+        &mut self,
+        mut message: Publish,
+        home: &Near,
+        memory: &mut Memory,
+    ) -> Result<(), Fault> {
+        if self.terms.dialect == Dialect::Plain
+            && memory.echoes.take(&message.topic, &message.payload)
+        {
+            return self.inward.end(&message, &mut self.far);
+        }
+        let Some(local) = home.incoming.rename(&message.topic) else {
+            home.report_drop(&message.topic, DropCause::Unmapped);
+            return self.inward.end(&message, &mut self.far);
+        };
+        let topic = std::mem::replace(&mut message.topic, local);
+        if message.properties.iter().any(|property| is_for_one_hop(&property)) {
+            let kept = message.properties.iter().filter(|property| !is_for_one_hop(property));
+            message.properties = Properties::encode(kept)?;
+        }
+        if self.inward.forward(message, "", (&mut self.far, &mut self.near))? {
+            home.status.received.fetch_add(1, Relaxed);
+        } else {
+            home.report_drop(&topic, DropCause::Oversized);
+        }
+        Ok(())
+    }
+}
+
+fn report_refused(filter: &str, ack: &SubAck, home: &Near) {
+    if let Some(&reason) = ack.reasons.iter().find(|reason| reason.is_failure()) {
+        warn!(
+            client = home.status.client_id,
+            "the far broker refused the subscription to {} with {}",
+            Quoted(filter),
+            Verdict::new(reason, &ack.properties),
+        );
+    }
+}
