@@ -58,7 +58,11 @@ async function send(method, path, { query, body, signal, bearer = token }) {
   if (status === 401 && bearer === token) dispatchEvent(new Event("unauthorized"));
   // Without the broker's own words, this is a proxy that cannot reach it.
   if (!problem?.error && status >= 502) throw unreachable();
-  throw new ApiError(status, problem?.error ?? `The answer was HTTP ${status}.`, problem?.field);
+  const words = problem?.error ?? `The answer was HTTP ${status}.`;
+  // A form names the field by its own label.
+  const prefix = `${problem?.field}: `;
+  const rest = words.startsWith(prefix) ? words.slice(prefix.length) : words;
+  throw new ApiError(status, rest, problem?.field);
 }
 
 export async function request(method, path, options = {}) {

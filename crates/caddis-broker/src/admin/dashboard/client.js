@@ -29,7 +29,7 @@ function describe(client) {
     client.state === "offline" && ["Expires", expiry(client.expires_in_seconds)],
     hasSession && ["Queued", queued],
     hasSession && ["In flight", number(client.inflight)],
-    ["Dropped", number(client.dropped)],
+    hasSession && ["Dropped", number(client.dropped)],
     client.last_disconnect && ["Last disconnect", ending(client.last_disconnect)],
     client.last_refusal && ["Last refusal", ending(client.last_refusal)],
   ];

@@ -5,7 +5,7 @@ import { h } from "./dom.js";
 import { clip, count, number, sentence } from "./format.js";
 import { pager, table } from "./table.js";
 import { vitals } from "./vitals.js";
-import { card, clientLink, empty, heading, name, none, problemLine } from "./widgets.js";
+import { card, clientLink, empty, heading, losses, name, none, problemLine } from "./widgets.js";
 import { remember, searchBox, segments, since, stateBadge } from "./widgets.js";
 
 const STATES = [["", "All"], ["connected", "Connected"], ["offline", "Offline"], ["gone", "Gone"]];
@@ -33,7 +33,7 @@ const COLUMNS = [
   ["State", (client) => stateBadge(client.state), "bare"],
   ["Filters", (client) => number(client.subscriptions), "figure"],
   ["Queued", (client) => number(client.queued_messages), "figure"],
-  ["Dropped", ({ dropped }) => (dropped ? h("b.bad", number(dropped)) : "0"), "figure"],
+  ["Dropped", ({ dropped }) => losses(dropped), "figure"],
   ["Latest", latest, "words bare"],
 ];
 

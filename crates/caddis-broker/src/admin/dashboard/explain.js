@@ -9,18 +9,25 @@ import { badge, card, clientLink, empty, heading, name, none, remember } from ".
 
 // These depend on the moment, or on chance, and need no mending.
 const PASSING = new Set(["queued", "waits", "evicts", "other_member"]);
+const DELIVERING = new Set(["sent", "queued", "waits", "evicts"]);
 
-function outcomeBadge({ outcome, gets_it }) {
+// The publish is refused, so what this subscriber's queue would do with it is beside the point.
+const isForestalled = ({ outcome, gets_it }) => !gets_it && DELIVERING.has(outcome);
+
+function outcomeBadge(receiver) {
+  const { outcome, gets_it } = receiver;
+  if (isForestalled(receiver)) return badge("plain", "Not sent");
   return badge(PASSING.has(outcome) ? "warn" : gets_it ? "good" : "bad", label(outcome));
 }
 
 function through({ filters, group }) {
   const all = [...new Set([group, ...filters].filter(Boolean))];
-  return all.length ? all.map((filter) => h("div", name(filter))) : none();
+  return all.length ? all.map((filter) => h("div.through", name(filter))) : none();
 }
 
-const who = ({ client_id }) => (client_id === null ? none() : clientLink(client_id));
-const why = ({ reason }) => sentence(reason);
+// A shared group with no member to take the message goes by its filter.
+const who = ({ client_id: id, group }) => (id === group ? name(id) : clientLink(id));
+const why = (row) => (isForestalled(row) ? "The publish would be refused." : sentence(row.reason));
 
 const RECEIVERS = [
   ["Client", who, "lead"],
@@ -79,13 +86,17 @@ export function explainView(params, signal) {
   }
 
   const fields = [
-    field("Topic", text("topic", { required: true, placeholder: "garden/air" })),
+    h(
+      "div.pair",
+      field("Topic", text("topic", { required: true, placeholder: "garden/air" })),
+      field("Subscriber", text("subscriber", { placeholder: "Any client id" })),
+    ),
     h(
       "div.quartet",
-      field("Publisher", text("publisher", { placeholder: "Any client id" })),
-      field("Subscriber", text("subscriber", { placeholder: "Any client id" })),
+      field("Publisher", text("publisher", { placeholder: "The broker" })),
+      field("Publisher's user", text("user", { placeholder: "As its session" })),
       field("QoS", select("qos", QOS, params.get("qos") ?? 1)),
-      field("Payload bytes", text("size", { type: "number", min: 0, placeholder: "0" })),
+      field("Payload bytes", text("size", { type: "number", min: 0, placeholder: "1" })),
     ),
     checkbox("retain", "Retain", { checked: params.get("retain") === "true" }),
   ];

@@ -51,7 +51,8 @@ export function form(children, buttons, submit) {
       const culprit = controls.find((control) => control.name === error.field);
       // The API's words may go on from the field's name, as in "must be 0, 1 or 2".
       const title = culprit?.closest(".field")?.firstChild.textContent ?? error.field;
-      fill(problem, title ? `${title}: ${error.message}` : sentence(error.message));
+      const needsTitle = title && !error.message.startsWith(title);
+      fill(problem, sentence(needsTitle ? `${title}: ${error.message}` : error.message));
       if (culprit) culprit.ariaInvalid = "true";
       culprit?.focus();
     } finally {

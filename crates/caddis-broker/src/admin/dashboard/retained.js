@@ -84,7 +84,11 @@ export function retainedView(params, signal) {
     confirm({ title, words, verb: "Delete", act });
   }
   const removeOne = (topic) => remove(topic, "Delete this message?", "The message retained on ");
-  const removeAll = () => remove(filter, "Delete all that match?", "Every message retained under ");
+  function removeAll() {
+    // What is typed may not be applied yet, and the filter before it may be `#`.
+    box.requestSubmit();
+    remove(filter, "Delete all that match?", "Every message retained under ");
+  }
 
   const opener = ({ topic }) => button(name(topic), () => open(topic).catch(problem.show), "link");
   const remover = ({ topic }) => button("Delete", () => removeOne(topic), "small.danger");

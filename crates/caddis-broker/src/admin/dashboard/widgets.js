@@ -2,7 +2,7 @@
 
 import { withQuery } from "./api.js";
 import { fill, h, keyed } from "./dom.js";
-import { ago, clip, label, sentence } from "./format.js";
+import { ago, clip, label, number, sentence } from "./format.js";
 import { icon } from "./icons.js";
 
 const STATE_TONES = { connected: "good", offline: "warn", gone: "plain" };
@@ -18,7 +18,8 @@ export function name(text, most = 200) {
   return text === "" ? h("span.muted", "(empty)") : h("bdi.name", clip(text, most));
 }
 
-export const clientLink = (id) => h("a", { href: route("client", { id }) }, name(id));
+export const clientLink = (id, text = id) => h("a", { href: route("client", { id }) }, name(text));
+export const losses = (value) => (value ? h("b.bad", number(value)) : "0");
 export const badge = (tone, text) => h(`span.badge.${tone}`, text);
 export const stateBadge = (state) => badge(STATE_TONES[state], label(state));
 export const none = () => h("span.muted", "–");
