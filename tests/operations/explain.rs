@@ -121,3 +121,25 @@ fn publish_that_would_be_refused_says_why() {
     assert_eq!(get(&api, "explain?topic=t&user=ada")["receivers"][0]["gets_it"], true);
     api.get("/api/v1/explain?topic=a/+").expect_error(400, "topic");
 }
+
+#[test]
+fn publisher_that_has_left_keeps_its_user_and_a_ban_counts() {
+    let (broker, api) = start(&["rules = [{read = ['#']}, {user = 'ada', write = ['t']}]"]);
+    let _listener = broker.subscriber("listener", "#", QOS_1);
+    broker.accept(connect(V5, "once").login("ada", "x")).disconnect();
+    broker.wait_for_log(&["disconnected", "once"]);
+    assert_eq!(outcomes(&get(&api, "explain?topic=t&publisher=once")), ["listener sent 1"]);
+
+    act(&api, "POST", "bans", json!({"user": "ada", "seconds": 60}), 201);
+
+    let answer = get(&api, "explain?topic=t&publisher=once");
+    assert_mentions(answer["refusal"].as_str().unwrap(), &["banned"]);
+    assert_eq!(outcomes(&answer), ["listener publish_refused 1"]);
+}
+
+#[test]
+fn offline_member_shares_the_fate_of_its_group() {
+    let (broker, api) = start(&[]);
+    broker.offline_subscriber("worker", "$share/g/job", QOS_1);
+    assert_eq!(outcomes(&get(&api, "explain?topic=job&subscriber=worker")), ["worker queued 1"]);
+}

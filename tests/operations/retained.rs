@@ -40,3 +40,29 @@ fn long_payload_is_cut_between_characters() {
         json!({"payload": "aéé", "truncated": false, "content_type": "text/plain"}),
     );
 }
+
+#[test]
+fn longest_ids_and_topics_can_be_paged_past_and_acted_on() {
+    let (broker, api) = start(&[]);
+    let names = ["a", "b", "c"].map(|end| "é".repeat(32_000) + end);
+    let mut clients =
+        names.each_ref().map(|name| broker.subscriber(name, &format!("{name}/x"), QOS_0));
+    clients[0].publish_all(names.iter().map(|name| message(name, "x").retained()));
+
+    assert_eq!(column(&api, "retained?limit=1", "messages", "topic"), names);
+    let ids = column(&api, "clients?limit=1", "clients", "client_id");
+    assert_eq!(column(&api, "subscriptions?limit=1", "subscriptions", "client_id"), ids);
+    assert!(ids.iter().all(|id| id.len() < 300));
+    act(&api, "POST", &format!("clients/{}/disconnect", encoded(&ids[1])), Value::Null, 204);
+    clients[1].expect_disconnect(ReasonCode::ADMINISTRATIVE_ACTION);
+    act(&api, "POST", "bans", json!({"client_id": ids[2], "seconds": 60}), 201);
+    clients[2].expect_disconnect(ReasonCode::ADMINISTRATIVE_ACTION);
+    assert!(get(&api, &format!("clients/{}", encoded(&ids[0])))["last_disconnect"].is_null());
+}
+
+#[test]
+fn reports_cannot_be_overwritten_and_a_shared_filter_is_an_error() {
+    let (_broker, api) = start(&[]);
+    api.post("/api/v1/publish", json!({"topic": "$SYS/broker/version"})).expect_error(400, "topic");
+    api.get("/api/v1/retained?filter=$share/g/a").expect_error(400, "filter");
+}

@@ -23,7 +23,7 @@ const ROUTES: [&str; 12] = [
     "/api/v1/overview",
     "/api/v1/clients",
     "/api/v1/clients?search=99",
-    "/api/v1/clients?after=device-9",
+    "/api/v1/clients?limit=1000",
     "/api/v1/subscriptions",
     "/api/v1/subscriptions?search=nowhere",
     "/api/v1/retained",

@@ -78,7 +78,7 @@ pub(super) async fn add_ban(
     JsonBody(request): JsonBody<BanRequest>,
 ) -> Result<(StatusCode, Json<BanBody>), ApiError> {
     let (field, name, banned) = match (request.client_id, request.user, request.address) {
-        (Some(id), None, None) => ("client_id", id.clone(), Banned::ClientId(id)),
+        (Some(id), None, None) => ("client_id", id.clone(), Banned::ClientId(admin.whole_id(id))),
         (None, Some(name), None) => ("user", name.clone(), Banned::User(name)),
         (None, None, Some(address)) => ("address", address.to_string(), Banned::Address(address)),
         _ => return Err(ApiError::field("body", "must have one of client_id, user and address")),

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::history::{Ending, History};
-use super::notice::clip;
+use super::long_names::clip;
 use super::{Admin, ApiError, ErrorBody, Query, Search, page_size};
 use crate::events::Peer;
 
@@ -28,6 +28,7 @@ pub(super) enum ClientState {
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Client {
+    /// One of more than 300 bytes is cut, and ends in a fingerprint. That form names it too.
     client_id: String,
     state: ClientState,
     user: Option<String>,
@@ -41,8 +42,8 @@ pub(super) struct Client {
     queued_bytes: usize,
     /// QoS 1 and 2 messages that it has been sent and has not finished.
     inflight: usize,
-    /// Messages that its session has lost.
-    dropped: u64,
+    /// Messages that its session has lost, while it has one.
+    dropped: Option<u64>,
     /// When an offline session ends, unless it lasts for good.
     expires_in_seconds: Option<u64>,
     last_disconnect: Option<Ending>,
@@ -67,7 +68,7 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
         .then(|| (facts.as_ref(), record.unwrap_or_default()))?;
     let holdings = facts.map(|facts| facts.holdings).unwrap_or_default();
     Some(Client {
-        client_id: client_id.to_owned(),
+        client_id: clip(client_id).into_owned(),
         state: state_of(facts.map(|facts| facts.is_connected)),
         user: facts
             .map_or(record.user.as_deref(), |facts| facts.identity.name())
@@ -79,7 +80,7 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
         queued_messages: holdings.queued,
         queued_bytes: holdings.queued_bytes,
         inflight: holdings.inflight,
-        dropped: holdings.dropped,
+        dropped: facts.map(|_| holdings.dropped),
         expires_in_seconds: facts.and_then(|facts| Some(facts.expires_in?.as_secs())),
         last_disconnect: record.last_disconnect,
         last_refusal: record.last_refusal,
@@ -133,7 +134,7 @@ fn matching_ids(admin: &Admin, wanted: &Wanted) -> Vec<Arc<str>> {
         }
     };
     admin.router().visit_sessions(|id, is_connected, identity| {
-        let peer = records.remove(clip(id)).and_then(|(peer, _)| peer);
+        let peer = records.remove(&*clip(id)).and_then(|(peer, _)| peer);
         consider(
             id,
             Some(is_connected),
@@ -154,19 +155,21 @@ pub(super) async fn list_clients(
     State(admin): State<Admin>,
     Query(wanted): Query<Wanted>,
 ) -> Result<Json<ClientPage>, ApiError> {
-    let limit = page_size(wanted.limit)?;
+    let (limit, after) =
+        (page_size(wanted.limit)?, admin.bookmarks.place(wanted.after.as_deref())?);
     admin
         .off_the_workers(move |admin| {
             let mut ids = matching_ids(admin, &wanted);
             let total = ids.len();
-            ids.retain(|id| wanted.after.as_deref().is_none_or(|after| **id > *after));
+            ids.retain(|id| after.is_empty() || **id > *after);
             let has_more = ids.len() > limit;
             if has_more {
                 ids.select_nth_unstable(limit);
                 ids.truncate(limit);
             }
             ids.sort_unstable();
-            let next = ids.last().filter(|_| has_more).map(|id| id.to_string());
+            let next =
+                ids.last().filter(|_| has_more).map(|id| admin.bookmarks.mark(id.to_string()));
             Json(ClientPage {
                 clients: ids.iter().filter_map(|id| describe(admin, id)).collect(),
                 total,
@@ -186,14 +189,14 @@ pub(super) struct Named {
 
 pub(super) struct ClientId(String);
 
-impl<S: Send + Sync> FromRequestParts<S> for ClientId {
+impl FromRequestParts<Admin> for ClientId {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+    async fn from_request_parts(parts: &mut Parts, state: &Admin) -> Result<Self, ApiError> {
         let Query(Named { id }) = Query::from_request_parts(parts, state).await?;
         let in_path = Path::from_request_parts(parts, state).await;
         let Path(in_path) = in_path.map_err(|_| ApiError::field("client_id", "is not UTF-8"))?;
-        Ok(Self(id.unwrap_or(in_path)))
+        Ok(Self(state.whole_id(id.unwrap_or(in_path))))
     }
 }
 

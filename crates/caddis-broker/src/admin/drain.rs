@@ -33,7 +33,10 @@ pub(super) async fn start_drain(
     JsonBody(drain): JsonBody<Drain>,
 ) -> Result<StatusCode, ApiError> {
     let Drain { server, permanent } = drain;
-    if !(1..=1024).contains(&server.len()) || server.contains(char::is_control) {
+    if !(1..=1024).contains(&server.trim().len())
+        || server.len() > 1024
+        || server.contains(char::is_control)
+    {
         return Err(ApiError::field("server", "must be one line of 1 to 1024 bytes"));
     }
     info!("an administrator is sending all clients to {}", Quoted(&server));

@@ -10,8 +10,9 @@ use serde::Deserialize;
 use tokio::sync::Notify;
 use utoipa::IntoParams;
 
+use super::long_names::clip;
 use super::monitor::MAX_RECENT;
-use super::notice::{Notice, clip};
+use super::notice::Notice;
 use super::stream::{self, Source};
 use super::{Admin, ApiError, ErrorBody, Monitor, Query};
 use crate::events::Stats;
@@ -42,7 +43,7 @@ pub(super) struct Feed {
 
 impl Feed {
     pub(super) fn is_about(&self, client_id: Option<&str>) -> bool {
-        self.wanted.client_id.as_deref().is_none_or(|own| Some(clip(own)) == client_id)
+        self.wanted.client_id.as_deref().is_none_or(|own| Some(&*clip(own)) == client_id)
     }
 
     pub(super) fn follows(&self, client_id: &str) -> bool {
@@ -97,11 +98,12 @@ impl Source for Feed {
 ))]
 pub(super) async fn stream_events(
     State(admin): State<Admin>,
-    Query(wanted): Query<Wanted>,
+    Query(mut wanted): Query<Wanted>,
 ) -> Result<Response, ApiError> {
     if wanted.packets && wanted.client_id.is_none() {
         return Err(ApiError::field("packets", "needs a client_id"));
     }
+    wanted.client_id = wanted.client_id.map(|id| admin.whole_id(id));
     let feed = Feed { wanted, waiting: Mutex::default(), filled: Notify::new() };
     let recent = admin.monitor.recent.lock();
     let past: Vec<_> = recent

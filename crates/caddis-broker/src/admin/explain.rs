@@ -7,10 +7,11 @@ use caddis_codec::{QoS, Version, topic, wire};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::long_names::clip;
 use super::message::qos_of;
 use super::{Admin, ApiError, ErrorBody, Query};
-use crate::events::{DropCause, Refusal};
-use crate::message::MessageRef;
+use crate::events::{DropCause, Peer, Refusal};
+use crate::message::{Identity, MessageRef};
 use crate::protocol::check_client_message;
 use crate::router::{Fate, Receiver};
 use crate::session::Prospect;
@@ -24,7 +25,7 @@ pub(super) struct Question {
     topic: String,
     /// The client id that publishes. Without it the broker does, which no rule binds.
     publisher: Option<String>,
-    /// The publisher's user. The default is that of its session, or none.
+    /// The publisher's user. The default is that of its session or its last connection, or none.
     user: Option<String>,
     /// The client id to ask about. Without it, all whose filters match are listed.
     subscriber: Option<String>,
@@ -47,6 +48,8 @@ enum Outcome {
     Evicts,
     /// This subscriber's full queue has the publish refused for all.
     Refuses,
+    /// It would get the message, but the publish is refused.
+    PublishRefused,
     Offline,
     QueueFull,
     TooLarge,
@@ -125,7 +128,8 @@ fn reason(fate: &Fate) -> String {
         Fate::Offered(_, Prospect::Queued { is_connected, behind }) => {
             let why =
                 if *is_connected { "has not taken its earlier messages" } else { "is offline" };
-            format!("it {why}, so the message waits in its queue, behind {behind}")
+            let place = if *behind == 0 { String::new() } else { format!(", behind {behind}") };
+            format!("it {why}, so the message waits in its queue{place}")
         }
         Fate::Offered(_, Prospect::Evicts(cause)) => {
             format!("its oldest messages are dropped to make room: {cause}")
@@ -143,7 +147,7 @@ fn reason(fate: &Fate) -> String {
         }
         Fate::NoMatch => "none of its filters matches the topic".to_owned(),
         Fate::NoSession => {
-            "it has no session: it is not connected, and left none behind".to_owned()
+            "it has no session: it is not connected, and any that it had has ended".to_owned()
         }
     }
 }
@@ -158,7 +162,10 @@ fn summary(question: &Question, refusal: Option<&str>, receivers: &[Receiver]) -
         }
         (.., []) => "Nobody would get it: no filter matches the topic.".to_owned(),
         (.., [_]) if served == 1 => "The one subscriber would get it.".to_owned(),
-        _ => format!("{served} of the {} whose filters match would get it.", receivers.len()),
+        (.., [only]) => format!("The one subscriber would not get it: {}.", reason(&only.fate)),
+        _ => {
+            format!("{served} of {} matching subscribers and groups would get it.", receivers.len())
+        }
     }
 }
 
@@ -179,14 +186,21 @@ fn refusal(admin: &Admin, question: &Question, message: &MessageRef<'_>) -> Opti
         return Some(format!("the packet is larger than {most} bytes (limits.max_packet_size)"));
     }
     let is_client = question.publisher.is_some() || question.user.is_some();
-    let rights = is_client
-        .then(|| {
-            router.rights_of(
-                question.publisher.as_deref().unwrap_or_default(),
-                question.user.as_deref(),
-            )
-        })
-        .flatten();
+    let id = question.publisher.as_deref().unwrap_or_default();
+    let last = admin.monitor.history.lock().get(id).unwrap_or_default();
+    let named = |name: Option<&str>| name.map(|name| Identity::Proven(name.into()));
+    let identity = named(question.user.as_deref())
+        .or_else(|| Some(router.session_facts(id, admin.now())?.identity))
+        .or_else(|| named(last.user.as_deref()))
+        .unwrap_or_default();
+    let address =
+        if let Some(Peer::Network(address)) = last.peer { Some(address.ip()) } else { None };
+    if is_client
+        && let Err(ban) = admin.access().bans.check(id, identity.name(), address, admin.now())
+    {
+        return Some(format!("the publisher cannot connect, since {ban}"));
+    }
+    let rights = is_client.then(|| router.rights_of(id, &identity)).flatten();
     let as_client =
         if is_client { check_client_message(message, false, |_| false) } else { Ok(()) };
     as_client
@@ -208,8 +222,9 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
     receivers
         .sort_by(|a, b| (is_delivered(&a.fate), &a.name).cmp(&(is_delivered(&b.fate), &b.name)));
 
+    let is_moot = |fate: &Fate| refusal.is_some() && is_delivered(fate);
     let show = |Receiver { name, group, fate }: &Receiver| Recipient {
-        client_id: name.to_string(),
+        client_id: clip(name).into_owned(),
         group: group.as_deref().map(str::to_owned),
         filters: group.as_ref().map_or_else(
             || router.matching_filters(name, message.topic),
@@ -217,8 +232,12 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
         ),
         qos: if let Fate::Offered(qos, _) = fate { Some(*qos as u8) } else { None },
         gets_it: refusal.is_none() && is_delivered(fate),
-        outcome: outcome(fate),
-        reason: reason(fate),
+        outcome: if is_moot(fate) { Outcome::PublishRefused } else { outcome(fate) },
+        reason: if is_moot(fate) {
+            "it would get it, but the publish is refused".to_owned()
+        } else {
+            reason(fate)
+        },
     };
     let (near_misses, is_cut_short) = router.near_misses(message.topic, subscriber);
     Explanation {
@@ -229,7 +248,11 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
         receivers: receivers.iter().take(MAX_RECEIVERS).map(show).collect(),
         near_misses: near_misses
             .into_iter()
-            .map(|(id, filter, reason)| NearMiss { client_id: id.to_string(), filter, reason })
+            .map(|(id, filter, reason)| NearMiss {
+                client_id: clip(&id).into_owned(),
+                filter,
+                reason,
+            })
             .collect(),
         refusal,
     }
@@ -242,7 +265,7 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
 ))]
 pub(super) async fn explain(
     State(admin): State<Admin>,
-    Query(question): Query<Question>,
+    Query(mut question): Query<Question>,
 ) -> Result<Json<Explanation>, ApiError> {
     topic::validate_name(&question.topic).map_err(|error| ApiError::field("topic", error))?;
     let qos = question
@@ -250,6 +273,8 @@ pub(super) async fn explain(
         .map_or(Ok(admin.router().cx.config.mqtt.max_qos.min(QoS::AtLeastOnce)), qos_of)?;
     admin
         .off_the_workers(move |admin| {
+            question.publisher = question.publisher.take().map(|id| admin.whole_id(id));
+            question.subscriber = question.subscriber.take().map(|id| admin.whole_id(id));
             let payload = vec![0; question.size.unwrap_or(1).min(admin.control.max_packet_size())];
             let message = MessageRef {
                 topic: &question.topic,

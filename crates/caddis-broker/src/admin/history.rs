@@ -8,7 +8,8 @@ use caddis_codec::Version;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::notice::{Notice, clip};
+use super::long_names::clip;
+use super::notice::Notice;
 use crate::events::{Event, Peer};
 
 const KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -52,7 +53,7 @@ pub(super) struct History {
 
 impl History {
     pub(super) fn get(&self, client_id: &str) -> Option<Record> {
-        self.records.get(clip(client_id)).cloned()
+        self.records.get(&*clip(client_id)).cloned()
     }
 
     pub(super) fn note(&mut self, event: &Event<'_>, notice: &Notice) {
@@ -74,7 +75,7 @@ impl History {
         match *event {
             Event::Connected { version, user, .. } => {
                 (record.peer, record.version, record.user) =
-                    (Some(peer), Some(version), user.map(Into::into));
+                    (Some(peer), Some(version), user.map(|name| clip(name).into()));
                 (record.connected_at, record.is_connected) = (Some(notice.at.clone()), true);
             }
             Event::Closed { accepted: true, .. } => {

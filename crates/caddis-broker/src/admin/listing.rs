@@ -6,6 +6,8 @@ use super::ApiError;
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;
+/// A page ends once it has this many bytes.
+pub(super) const PAGE_BYTES: usize = 4 * 1024 * 1024;
 
 pub(super) fn page_size(limit: Option<usize>) -> Result<usize, ApiError> {
     let size = Some(limit.unwrap_or(DEFAULT_PAGE)).filter(|size| (1..=MAX_PAGE).contains(size));
@@ -15,6 +17,9 @@ pub(super) fn page_size(limit: Option<usize>) -> Result<usize, ApiError> {
 pub(super) fn checked_filter(filter: Option<String>) -> Result<String, ApiError> {
     let filter = filter.unwrap_or_else(|| "#".to_owned());
     topic::validate_filter(&filter).map_err(|error| ApiError::field("filter", error))?;
+    if topic::split_shared(&filter).is_some() {
+        return Err(ApiError::field("filter", "is shared, and so matches no retained message"));
+    }
     Ok(filter)
 }
 

@@ -13,6 +13,7 @@ mod extract;
 mod guard;
 mod history;
 mod listing;
+mod long_names;
 mod message;
 mod metrics;
 mod monitor;
@@ -58,6 +59,7 @@ pub type Routes = utoipa_axum::router::OpenApiRouter;
 struct Admin {
     control: Control,
     monitor: Arc<Monitor>,
+    bookmarks: Arc<long_names::Bookmarks>,
     /// For work that goes through all sessions or messages.
     turns: Arc<Semaphore>,
 }
@@ -95,7 +97,12 @@ impl Api {
         token: Option<Secret>,
         extra: Option<Routes>,
     ) -> Self {
-        let admin = Admin { control, monitor, turns: Arc::new(Semaphore::new(2)) };
+        let admin = Admin {
+            control,
+            monitor,
+            bookmarks: Arc::default(),
+            turns: Arc::new(Semaphore::new(2)),
+        };
         let guard = Arc::new(Guard::new(token, &admin.router().cx.config.admin.allowed_hosts));
         let all = routes::all(admin, token.is_some()).merge(extra.unwrap_or_default());
         let (mut router, mut document) = all.split_for_parts();

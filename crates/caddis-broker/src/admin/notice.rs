@@ -7,10 +7,9 @@ use caddis_codec::{ReasonCode, Version};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::long_names::clip;
 use crate::events::{Cause, CloseCause, Event, Loss, Peer, Request, Tally};
 
-/// An id or topic is cut to this many characters, so that what is kept of events stays small.
-const MAX_TEXT: usize = 1024;
 const MAX_FIELDS: usize = 32;
 /// A longer packet is explained by its start.
 const MAX_EXPLAINED: usize = 4096;
@@ -70,14 +69,10 @@ pub(super) fn timestamp(at: SystemTime) -> String {
     humantime::format_rfc3339_millis(at.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
-pub(super) fn clip(text: &str) -> &str {
-    text.char_indices().nth(MAX_TEXT).map_or(text, |(end, _)| &text[..end])
-}
-
 impl Notice {
     fn new(r#type: Type, client_id: Option<&str>, cause: impl ToString) -> Self {
         let (at, client_id) =
-            (timestamp(SystemTime::now()), client_id.map(|id| clip(id).to_owned()));
+            (timestamp(SystemTime::now()), client_id.map(|id| clip(id).into_owned()));
         Self { at, r#type, client_id, cause: cause.to_string(), count: 1, ..Self::default() }
     }
 
@@ -86,7 +81,7 @@ impl Notice {
     }
 
     fn on(self, topic: &str) -> Self {
-        Self { topic: Some(clip(topic).to_owned()), ..self }
+        Self { topic: Some(clip(topic).into_owned()), ..self }
     }
 
     fn because(self, cause: &impl Cause, code: Option<ReasonCode>) -> Self {

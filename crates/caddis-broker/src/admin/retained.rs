@@ -5,20 +5,18 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use caddis_codec::wire::Quoted;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::listing::PAGE_BYTES;
 use super::message::Preview;
 use super::{Admin, ApiError, ErrorBody, Query, checked_filter, page_size};
 use crate::message::MessageRef;
 use crate::session::{Cursor, Journal, RetainedSource, Step};
 
 const DEFAULT_MAX_PAYLOAD: usize = 4096;
-/// A page ends once it has this many bytes, or has been searched for this long.
-const PAGE_BYTES: usize = 4 * 1024 * 1024;
+/// A page ends once it has been searched for this long.
 const PAGE_TIME: Duration = Duration::from_millis(80);
 
 #[derive(Deserialize, IntoParams)]
@@ -55,12 +53,7 @@ pub(super) async fn list_retained(
     Query(wanted): Query<Wanted>,
 ) -> Result<Json<RetainedPage>, ApiError> {
     let (limit, filter) = (page_size(wanted.limit)?, checked_filter(wanted.filter)?);
-    let from = BASE64_URL_SAFE_NO_PAD
-        .decode(wanted.after.unwrap_or_default())
-        .ok()
-        .and_then(|bytes| String::from_utf8(bytes).ok());
-    let from =
-        Bound::Included(from.ok_or_else(|| ApiError::field("after", "is not the next of a page"))?);
+    let from = Bound::Included(admin.bookmarks.place(wanted.after.as_deref())?);
     let most = wanted.max_payload.unwrap_or(DEFAULT_MAX_PAYLOAD);
     admin
         .off_the_workers(move |admin| {
@@ -91,7 +84,7 @@ pub(super) async fn list_retained(
             Json(RetainedPage {
                 messages,
                 total: retained.size().0,
-                next: next.map(|place| BASE64_URL_SAFE_NO_PAD.encode(place)),
+                next: next.map(|place| admin.bookmarks.mark(place)),
             })
         })
         .await

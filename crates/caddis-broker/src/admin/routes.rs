@@ -21,6 +21,7 @@ use super::{
     Admin, ApiError, ErrorBody, JsonBody, MessageBody, Routes, bans, clients, drain, events,
     explain, metrics, retained, subscriptions, topics,
 };
+use crate::router::is_report;
 
 pub(super) fn all(admin: Admin, has_token: bool) -> Routes {
     let mut document = OpenApi::new(Info::new("Caddis", env!("CARGO_PKG_VERSION")), Paths::new());
@@ -124,7 +125,15 @@ async fn publish(
     State(Admin { control, .. }): State<Admin>,
     JsonBody(body): JsonBody<MessageBody>,
 ) -> Result<StatusCode, ApiError> {
-    control.publish(body.into_message()?).await.map_err(|error| match error.reason_code() {
+    let (message, settings) =
+        (body.into_message()?, &control.shared().services.router.cx.config.mqtt);
+    if is_report(&message.topic) && !settings.sys_interval.is_zero() {
+        return Err(ApiError::field(
+            "topic",
+            "belongs to the broker's reports (mqtt.sys_interval)",
+        ));
+    }
+    control.publish(message).await.map_err(|error| match error.reason_code() {
         ReasonCode::QOS_NOT_SUPPORTED => ApiError::field("qos", error),
         ReasonCode::RETAIN_NOT_SUPPORTED => ApiError::field("retain", error),
         ReasonCode::PACKET_TOO_LARGE => {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::listing::PAGE_BYTES;
+use super::long_names::clip;
 use super::{Admin, ApiError, ErrorBody, Query, Search, page_size};
 
 #[derive(Deserialize, IntoParams)]
@@ -41,12 +41,6 @@ pub(super) struct SubscriptionPage {
     next: Option<String>,
 }
 
-/// A client id and a filter, neither of which can hold a null.
-fn parse_place(text: &str) -> Option<(String, String)> {
-    let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(text).ok()?).ok()?;
-    text.split_once('\0').map(|(id, filter)| (id.to_owned(), filter.to_owned()))
-}
-
 /// List subscriptions, by client id and filter.
 #[utoipa::path(get, path = "/api/v1/subscriptions", tag = "clients", params(Wanted), responses(
     (status = 200, description = "One page.", body = SubscriptionPage),
@@ -57,19 +51,15 @@ pub(super) async fn list_subscriptions(
     Query(wanted): Query<Wanted>,
 ) -> Result<Json<SubscriptionPage>, ApiError> {
     let limit = page_size(wanted.limit)?;
-    let after = wanted
-        .after
-        .as_deref()
-        .filter(|after| !after.is_empty())
-        .map_or(Some(Default::default()), parse_place);
-    let (last_id, last_filter) =
-        after.ok_or_else(|| ApiError::field("after", "is not the next of a page"))?;
+    let after = admin.bookmarks.place(wanted.after.as_deref())?;
     admin
         .off_the_workers(move |admin| {
             let (router, search) = (admin.router(), Search::new(wanted.search.as_deref()));
+            // Neither can hold a null.
+            let (last_id, last_filter) = after.split_once('\0').unwrap_or_default();
             let mut ids: Vec<Arc<str>> = Vec::new();
             match wanted.client_id {
-                Some(id) => ids.push(id.into()),
+                Some(id) => ids.push(admin.whole_id(id).into()),
                 None => router.visit_sessions(|id, _, _| ids.push(id.clone())),
             }
             ids.retain(|id| **id >= *last_id);
@@ -91,11 +81,20 @@ pub(super) async fn list_subscriptions(
                     identifier: Some(row.identifier).filter(|identifier| *identifier != 0),
                 })
             });
-            let subscriptions: Vec<_> = found.by_ref().take(limit).collect();
+            let (mut subscriptions, mut bytes) = (Vec::new(), 0);
+            while subscriptions.len() < limit
+                && bytes < PAGE_BYTES
+                && let Some(each) = found.next()
+            {
+                bytes += each.filter.len();
+                subscriptions.push(each);
+            }
             let last = subscriptions.last().filter(|_| found.next().is_some());
-            let next = last.map(|last| {
-                BASE64_URL_SAFE_NO_PAD.encode(format!("{}\0{}", last.client_id, last.filter))
-            });
+            let next = last
+                .map(|last| admin.bookmarks.mark(format!("{}\0{}", last.client_id, last.filter)));
+            subscriptions
+                .iter_mut()
+                .for_each(|each| each.client_id = clip(&each.client_id).into_owned());
             Json(SubscriptionPage { subscriptions, next })
         })
         .await

@@ -12,8 +12,9 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::long_names::clip;
 use super::message::Preview;
-use super::notice::{clip, timestamp};
+use super::notice::timestamp;
 use super::stream::{self, Source};
 use super::{Admin, ApiError, ErrorBody, Monitor, Query, checked_filter};
 use crate::events::{Event, Stats};
@@ -74,7 +75,7 @@ impl TopicWatch {
             changed.insert(topic.to_owned(), Last::default());
         }
         let Some(last) = changed.get_mut(topic) else { return *missed += 1 };
-        clip(client_id.unwrap_or_default()).clone_into(&mut last.client_id);
+        (*clip(client_id.unwrap_or_default())).clone_into(&mut last.client_id);
         payload[..payload.len().min(MAX_PAYLOAD)].clone_into(&mut last.start);
         (last.size, last.qos, last.retain, last.count) =
             (payload.len(), qos, retain, last.count + 1);

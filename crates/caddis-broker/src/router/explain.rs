@@ -16,6 +16,7 @@ use crate::session::{Outbox, Prospect, Session};
 const MAX_NEAR_MISSES: usize = 20;
 const NEAR_MISS_TIME: Duration = Duration::from_millis(100);
 
+#[derive(Clone)]
 pub(crate) enum Fate {
     Offered(QoS, Prospect),
     Denied(Denial),
@@ -37,12 +38,9 @@ pub(crate) struct Receiver {
 type NearMiss = (Arc<str>, String, &'static str);
 
 impl Router {
-    /// The rights of a client, which need not exist. Without `user` it is the user of its session.
-    pub(crate) fn rights_of(&self, client_id: &str, user: Option<&str>) -> Option<Rights> {
-        let of_session = || self.session(client_id).map(|session| session.lock().identity.clone());
-        let identity =
-            user.map(|name| Identity::Proven(name.into())).or_else(of_session).unwrap_or_default();
-        self.table.read().rules.as_ref()?.rights(&identity, &client_id.into())
+    /// The rights of a client, which need not exist.
+    pub(crate) fn rights_of(&self, client_id: &str, identity: &Identity) -> Option<Rights> {
+        self.table.read().rules.as_ref()?.rights(identity, &client_id.into())
     }
 
     /// Why the message would be refused before any subscriber is asked.
@@ -96,11 +94,14 @@ impl Router {
                 .as_ref()
                 .filter(|member| member.client_id != chosen.0 && group.member(member.key).is_some())
             {
+                // What waits in the group's own queue goes to whichever member can take it first.
+                let turn =
+                    if chosen.0 == group.filter { chosen.1.clone() } else { Fate::OtherMember };
                 let fate = member
                     .lock()
                     .outbox
                     .check_read(message.topic)
-                    .map_or_else(Fate::Denied, |()| Fate::OtherMember);
+                    .map_or_else(Fate::Denied, |()| turn);
                 add(Some(&group.filter), (member.client_id.clone(), fate));
             }
             add(Some(&group.filter), chosen);

@@ -34,6 +34,7 @@ pub(crate) use explain::{Fate, Receiver};
 pub(crate) use lifecycle::{Claim, Claimant, Dismissal, Farewell};
 pub(crate) use publish::{Patience, Published, Publisher};
 use retained::Retained;
+pub(crate) use retained::is_report;
 pub(crate) use route::Route;
 use subscriptions::Table;
 

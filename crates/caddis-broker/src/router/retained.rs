@@ -15,7 +15,7 @@ const EXPIRIES_AT_ONCE: usize = 1024;
 
 /// The broker's reports on itself are retained in memory only, and count against no limit.
 /// The state of a bridge is not among them, since a client may publish one.
-pub(super) fn is_report(topic: &str) -> bool {
+pub(crate) fn is_report(topic: &str) -> bool {
     topic.starts_with("$SYS/broker/") && bridge_of_state_topic(topic).is_none()
 }
 

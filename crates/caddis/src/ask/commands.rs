@@ -207,7 +207,7 @@ impl Explain {
                     "near_misses",
                     &[("CLIENT", "/client_id"), ("NEAR MISS", "/filter"), ("WHY", "/reason")],
                 ),
-                note("truncated", "\nThere may be more; ask about one client with --subscriber.\n"),
+                note("truncated", "\nThere were too many to look at, so there may be more.\n"),
             ]
             .concat()
         })

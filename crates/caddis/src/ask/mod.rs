@@ -58,6 +58,11 @@ impl Target {
                 .transpose()?,
         };
         let address = address.trim_start_matches("http://").trim_end_matches('/').to_owned();
+        if address.contains("://") {
+            return Err(Failure::Usage(
+                "the admin address is plain HTTP; give it as HOST:PORT".to_owned(),
+            ));
+        }
         Ok(Api { address, token: token.map(|token| token.trim().to_owned()), timeout: TIMEOUT })
     }
 

@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr;
 /// Whether a character could move the cursor, reorder the line or hide.
 fn is_unsafe(character: char) -> bool {
     character.is_control()
-        || matches!(character, '\u{AD}' | '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
+        || matches!(character, '\u{AD}' | '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}' | '\u{E0000}'..='\u{E007F}')
 }
 
 pub(super) fn cell(value: &Value) -> String {
@@ -30,7 +30,12 @@ fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
 pub(super) fn json(value: &Value) -> String {
     let text = format!("{value:#}\n");
     escaped(&text, |character| {
-        if character == '\n' { character.into() } else { format!("\\u{:04x}", character as u32) }
+        let escape = |unit: &u16| format!("\\u{unit:04x}");
+        if character == '\n' {
+            character.into()
+        } else {
+            character.encode_utf16(&mut [0; 2]).iter().map(escape).collect()
+        }
     })
 }
 

@@ -33,7 +33,7 @@ const COLUMNS = [
   ["State", (client) => stateBadge(client.state), "bare"],
   ["Filters", (client) => number(client.subscriptions), "figure"],
   ["Queued", (client) => number(client.queued_messages), "figure"],
-  ["Dropped", ({ dropped }) => losses(dropped), "figure"],
+  ["Dropped", ({ dropped }) => (dropped === null ? "–" : losses(dropped)), "figure"],
   ["Latest", latest, "words bare"],
 ];
 

@@ -9,14 +9,9 @@ import { badge, card, clientLink, empty, heading, name, none, remember } from ".
 
 // These depend on the moment, or on chance, and need no mending.
 const PASSING = new Set(["queued", "waits", "evicts", "other_member"]);
-const DELIVERING = new Set(["sent", "queued", "waits", "evicts"]);
 
-// The publish is refused, so what this subscriber's queue would do with it is beside the point.
-const isForestalled = ({ outcome, gets_it }) => !gets_it && DELIVERING.has(outcome);
-
-function outcomeBadge(receiver) {
-  const { outcome, gets_it } = receiver;
-  if (isForestalled(receiver)) return badge("plain", "Not sent");
+function outcomeBadge({ outcome, gets_it }) {
+  if (outcome === "publish_refused") return badge("plain", "Not sent");
   return badge(PASSING.has(outcome) ? "warn" : gets_it ? "good" : "bad", label(outcome));
 }
 
@@ -27,14 +22,13 @@ function through({ filters, group }) {
 
 // A shared group with no member to take the message goes by its filter.
 const who = ({ client_id: id, group }) => (id === group ? name(id) : clientLink(id));
-const why = (row) => (isForestalled(row) ? "The publish would be refused." : sentence(row.reason));
 
 const RECEIVERS = [
   ["Client", who, "lead"],
   ["Outcome", outcomeBadge, "bare"],
   ["Through", through],
   ["QoS", ({ qos }) => qos ?? none(), "figure"],
-  ["Why", why, "words bare"],
+  ["Why", ({ reason }) => sentence(reason), "words bare"],
 ];
 
 const NEAR_MISSES = [

@@ -28,6 +28,7 @@ impl AddAssign for Holdings {
     }
 }
 
+#[derive(Clone)]
 pub(crate) enum Prospect {
     Sent,
     Queued {
