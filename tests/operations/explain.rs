@@ -87,7 +87,7 @@ fn one_subscriber_is_told_why_not() {
 fn full_queue_is_explained_as_each_policy_has_it() {
     for (policy, expected) in [
         ("wait", ["away evicts 1", "slow waits 1"]),
-        ("refuse", ["away refuses 1", "slow waits 1"]),
+        ("refuse", ["away refuses 1", "slow publish_refused 1"]),
         ("drop-oldest", ["away evicts 1", "slow evicts 1"]),
     ] {
         let (broker, api) =

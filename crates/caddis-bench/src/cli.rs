@@ -23,6 +23,10 @@ pub(crate) enum Command {
     Backlog(BacklogArgs),
     /// Times the admin API of a Caddis that has many clients and retained messages.
     Pages(PagesArgs),
+    /// Measures Caddis at one size and at ten times that.
+    Growth(Program),
+    /// Puts Caddis under mixed and unruly load for a long time, and checks every message.
+    Soak(SoakArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -53,14 +57,16 @@ pub(crate) struct CompareArgs {
     /// Which brokers to run, separated by commas [default: all that are found].
     #[arg(long, value_delimiter = ',')]
     pub(crate) brokers: Vec<Broker>,
-    /// The Caddis executable [default: the one beside this program, or else on PATH].
-    #[arg(long, value_name = "PATH")]
-    pub(crate) caddis: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) program: Program,
     /// How many times each broker runs each scenario.
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) rounds: u16,
     #[command(flatten)]
     pub(crate) settings: Settings,
+    /// Also draws the ratios, as SVG.
+    #[arg(long, value_name = "FILE")]
+    pub(crate) chart: Option<PathBuf>,
     /// Prints JSON, with every round, in place of the table.
     #[arg(long)]
     pub(crate) json: bool,
@@ -71,9 +77,8 @@ pub(crate) struct BacklogArgs {
     /// How many messages of 200 bytes to queue.
     #[arg(long, default_value_t = 1_000_000)]
     pub(crate) messages: u64,
-    /// The Caddis executable [default: the one beside this program, or else on PATH].
-    #[arg(long, value_name = "PATH")]
-    pub(crate) caddis: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) program: Program,
 }
 
 #[derive(Args)]
@@ -84,6 +89,24 @@ pub(crate) struct PagesArgs {
     /// How many messages of 200 bytes to retain.
     #[arg(long, default_value_t = 1_000_000)]
     pub(crate) retained: u64,
+    #[command(flatten)]
+    pub(crate) program: Program,
+}
+
+#[derive(Args)]
+pub(crate) struct SoakArgs {
+    /// How long it runs. From two minutes on, memory, files and the store must also level off.
+    #[arg(long, default_value = "20m", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) duration: Duration,
+    /// Decides what each client does, though not when.
+    #[arg(long, default_value_t = 1)]
+    pub(crate) seed: u64,
+    #[command(flatten)]
+    pub(crate) program: Program,
+}
+
+#[derive(Args)]
+pub(crate) struct Program {
     /// The Caddis executable [default: the one beside this program, or else on PATH].
     #[arg(long, value_name = "PATH")]
     pub(crate) caddis: Option<PathBuf>,
@@ -91,7 +114,8 @@ pub(crate) struct PagesArgs {
 
 #[derive(Args)]
 pub(crate) struct LaunchArgs {
-    pub(crate) core: usize,
+    #[arg(long = "core")]
+    pub(crate) cores: Vec<usize>,
     pub(crate) program: PathBuf,
     #[arg(last = true)]
     pub(crate) arguments: Vec<OsString>,

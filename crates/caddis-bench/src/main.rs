@@ -34,6 +34,8 @@ fn execute(command: Command) -> Result<()> {
         Command::Compare(args) => compare::execute(&args),
         Command::Backlog(args) => compare::measure_backlog(&args),
         Command::Pages(args) => compare::measure_pages(&args),
+        Command::Growth(program) => compare::measure_growth(&program),
+        Command::Soak(args) => compare::soak(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

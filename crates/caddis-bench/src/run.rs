@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use crate::cli::RunArgs;
-use crate::scenario::Cost;
+use crate::load::Layer;
+use crate::scenario::{Cost, Twist};
 use crate::table::{Table, figure, percentage};
 use crate::trial::{self, Outcome, Target};
 use crate::usage::CpuTime;
@@ -29,14 +30,20 @@ struct Row {
 
 pub(crate) fn execute(args: &RunArgs) -> Result<()> {
     trial::prepare(&args.scenarios)?;
-    let target = Target { address: resolve(&args.address)?, pid: args.pid };
+    let target = Target { address: resolve(&args.address)?, layer: Layer::None, pid: args.pid };
     if let Some(pid) = args.pid {
         CpuTime::of(pid).with_context(|| format!("cannot measure process {pid}"))?;
     }
 
     let mut rows = Vec::new();
     for &scenario in &args.scenarios {
-        let outcome = trial::run(scenario, target, &args.settings);
+        ensure!(
+            scenario.twist != Twist::Tls,
+            "{} runs only under compare, which makes the certificate",
+            scenario.name
+        );
+        let layer = if scenario.twist == Twist::WebSocket { Layer::WebSocket } else { Layer::None };
+        let outcome = trial::run(scenario, &Target { layer, ..target.clone() }, &args.settings);
         if let Some(failure) = &outcome.failure {
             eprintln!("{}: {failure}", scenario.name);
         }

@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use caddis_codec::QoS;
+use caddis_codec::{QoS, Version};
 use serde::Serialize;
 
-pub(crate) const SCENARIOS: [Scenario; 11] = [
+pub(crate) const SCENARIOS: [Scenario; 17] = [
     Scenario::new("pairs-q0", Topology::Pairs(50), QoS::AtMostOnce, 128),
     Scenario::new("pairs-q1", Topology::Pairs(50), QoS::AtLeastOnce, 32),
     Scenario::new("pairs-q2", Topology::Pairs(50), QoS::ExactlyOnce, 16),
@@ -25,12 +25,27 @@ pub(crate) const SCENARIOS: [Scenario; 11] = [
         cost: Cost::MemoryPerClient,
         ..Scenario::new("idle", Topology::Idle(10_000), QoS::AtMostOnce, 0)
     },
-    Scenario {
-        cost: Cost::TimePerDelivery,
-        is_durable: true,
-        ..Scenario::new("durable-q1", Topology::Pairs(50), QoS::AtLeastOnce, 32)
-    },
+    Scenario { cost: Cost::TimePerDelivery, ..Scenario::pairs_with("durable-q1", Twist::Storage) },
+    Scenario::pairs_with("properties-q1", Twist::Properties),
+    Scenario::pairs_with("tls-q1", Twist::Tls),
+    Scenario::pairs_with("websocket-q1", Twist::WebSocket),
+    Scenario::pairs_with("rules-q1", Twist::Rules),
+    Scenario::new("shared-q1", Topology::Shared(50), QoS::AtLeastOnce, 32),
+    Scenario::pairs_with("workers-q1", Twist::TwoWorkers),
 ];
+
+/// What sets a scenario apart, beyond who sends what to whom.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Twist {
+    None,
+    /// The subscribers have persistent sessions, and Caddis has storage.
+    Storage,
+    Properties,
+    Tls,
+    WebSocket,
+    Rules,
+    TwoWorkers,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scenario {
@@ -41,8 +56,7 @@ pub(crate) struct Scenario {
     pub(crate) window: usize,
     pub(crate) payload_len: usize,
     pub(crate) cost: Cost,
-    /// The subscribers have persistent sessions, and Caddis has storage.
-    pub(crate) is_durable: bool,
+    pub(crate) twist: Twist,
 }
 
 impl Scenario {
@@ -59,8 +73,17 @@ impl Scenario {
             window,
             payload_len: 64,
             cost: Cost::CpuPerDelivery,
-            is_durable: false,
+            twist: Twist::None,
         }
+    }
+
+    pub(crate) const fn pairs_with(name: &'static str, twist: Twist) -> Self {
+        Self { twist, ..Self::new(name, Topology::Pairs(50), QoS::AtLeastOnce, 32) }
+    }
+
+    /// The version that it speaks when `wanted` is asked for.
+    pub(crate) fn version(self, wanted: Version) -> Version {
+        if self.twist == Twist::Properties { Version::V5 } else { wanted }
     }
 }
 
@@ -71,10 +94,21 @@ impl fmt::Display for Scenario {
             Topology::Pairs(count) => write!(f, "{count} pairs")?,
             Topology::FanOut(count) => write!(f, "1 publisher to {count} subscribers")?,
             Topology::FanIn(count) => write!(f, "{count} publishers to 1 wildcard subscriber")?,
+            Topology::Shared(count) => {
+                write!(f, "{count} publishers to a shared group of {count}")?
+            }
             Topology::Idle(count) => return write!(f, "{count} clients with one subscription"),
         }
         write!(f, ", QoS {}, {} bytes, window {}", self.qos, self.payload_len, self.window)?;
-        if self.is_durable { f.write_str(", persistent subscribers") } else { Ok(()) }
+        f.write_str(match self.twist {
+            Twist::None => "",
+            Twist::Storage => ", persistent subscribers",
+            Twist::Properties => ", with MQTT 5.0 properties",
+            Twist::Tls => ", over TLS",
+            Twist::WebSocket => ", over WebSocket",
+            Twist::Rules => ", under 1,000 rules",
+            Twist::TwoWorkers => ", on two threads",
+        })
     }
 }
 
@@ -108,13 +142,15 @@ pub(crate) enum Topology {
     Pairs(usize),
     FanOut(usize),
     FanIn(usize),
+    /// This many publishers, and as many members of one group.
+    Shared(usize),
     Idle(usize),
 }
 
 impl Topology {
     pub(crate) fn publishers(self) -> usize {
         match self {
-            Self::Pairs(count) | Self::FanIn(count) => count,
+            Self::Pairs(count) | Self::FanIn(count) | Self::Shared(count) => count,
             Self::FanOut(_) => 1,
             Self::Idle(_) => 0,
         }
@@ -122,7 +158,9 @@ impl Topology {
 
     pub(crate) fn subscribers(self) -> usize {
         match self {
-            Self::Pairs(count) | Self::FanOut(count) | Self::Idle(count) => count,
+            Self::Pairs(count) | Self::FanOut(count) | Self::Shared(count) | Self::Idle(count) => {
+                count
+            }
             Self::FanIn(_) => 1,
         }
     }
@@ -134,7 +172,7 @@ impl Topology {
     /// How many deliveries each message is owed.
     pub(crate) fn copies(self) -> usize {
         match self {
-            Self::Pairs(_) | Self::FanIn(_) => 1,
+            Self::Pairs(_) | Self::FanIn(_) | Self::Shared(_) => 1,
             Self::FanOut(count) => count,
             Self::Idle(_) => 0,
         }
@@ -149,7 +187,7 @@ impl Topology {
         match self {
             Self::Pairs(_) => (publisher == subscriber).then_some(subscriber),
             Self::FanOut(_) => (publisher == 0).then_some(subscriber),
-            Self::FanIn(count) => (publisher < count).then_some(publisher),
+            Self::FanIn(count) | Self::Shared(count) => (publisher < count).then_some(publisher),
             Self::Idle(_) => None,
         }
     }
@@ -163,6 +201,7 @@ impl Topology {
             Self::Pairs(_) | Self::Idle(_) => self.topic(prefix, subscriber),
             Self::FanOut(_) => self.topic(prefix, 0),
             Self::FanIn(_) => format!("{prefix}/+"),
+            Self::Shared(_) => format!("$share/bench/{prefix}/+"),
         }
     }
 }

@@ -8,15 +8,16 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use crate::cli::Settings;
-use crate::load::{Generator, Tally};
+use crate::load::{Generator, Layer, Tally};
 use crate::scenario::{Cost, Scenario};
 use crate::stats::{median, ratio};
 use crate::usage::{CpuTime, resident_bytes};
 
 /// The broker under load.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Target {
     pub(crate) address: SocketAddr,
+    pub(crate) layer: Layer,
     pub(crate) pid: Option<u32>,
 }
 
@@ -64,11 +65,12 @@ pub(crate) fn prepare(scenarios: &[Scenario]) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn run(scenario: Scenario, target: Target, settings: &Settings) -> Outcome {
-    let mut generator = match Generator::new(scenario, target.address, settings.version) {
-        Ok(generator) => generator,
-        Err(error) => return Outcome::failed(&error),
-    };
+pub(crate) fn run(scenario: Scenario, target: &Target, settings: &Settings) -> Outcome {
+    let mut generator =
+        match Generator::new(scenario, target.clone(), scenario.version(settings.version)) {
+            Ok(generator) => generator,
+            Err(error) => return Outcome::failed(&error),
+        };
     let measured = match scenario.cost {
         Cost::MemoryPerClient => measure_idle(&mut generator, scenario, target, settings),
         Cost::CpuPerDelivery | Cost::MedianLatency | Cost::TimePerDelivery => {
@@ -81,7 +83,7 @@ pub(crate) fn run(scenario: Scenario, target: Target, settings: &Settings) -> Ou
 fn measure_idle(
     generator: &mut Generator,
     scenario: Scenario,
-    target: Target,
+    target: &Target,
     settings: &Settings,
 ) -> Result<Outcome> {
     // The first client pays for whatever the broker sets up only once.
@@ -100,7 +102,7 @@ fn measure_idle(
 fn measure_traffic(
     generator: &mut Generator,
     scenario: Scenario,
-    target: Target,
+    target: &Target,
     settings: &Settings,
 ) -> Result<Outcome> {
     generator.connect(scenario.topology.clients())?;
@@ -138,7 +140,7 @@ struct Reading {
 }
 
 impl Reading {
-    fn take(generator: &Generator, target: Target) -> Result<Self> {
+    fn take(generator: &Generator, target: &Target) -> Result<Self> {
         Ok(Self {
             broker_cpu: target.pid.map(CpuTime::of).transpose()?,
             generator_cpu: CpuTime::of(process::id()).ok(),

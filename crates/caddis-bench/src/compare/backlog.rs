@@ -4,28 +4,29 @@ use std::io::{self, Write};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::client::{Client, PATIENCE, VERSION};
+use super::client::{Client, PATIENCE};
 use super::instance::Instance;
-use super::{Broker, broker, pinning};
+use super::pinning;
 use crate::cli::BacklogArgs;
 use crate::interrupt;
+use crate::scenario::Twist;
 use crate::usage::peak_resident_bytes;
 
 const TOPIC: &str = "backlog";
 
 pub(crate) fn measure_backlog(args: &BacklogArgs) -> Result<()> {
     interrupt::watch()?;
-    let installed =
-        broker::find(&[Broker::Caddis], args.caddis.as_deref())?.pop().context("no Caddis")?;
     let unlimited = [("CADDIS_QUEUE__MAX_DISK", "1024GiB")];
-    let mut caddis =
-        Instance::start_with(&installed, pinning::divide_cores()?, VERSION, true, &unlimited)?;
+    let mut caddis = Instance::caddis(
+        args.program.caddis.as_deref(),
+        &pinning::divide_cores()?[..1],
+        Twist::Storage,
+        &unlimited,
+    )?;
     let (address, count) = (caddis.target().address, args.messages);
-    let peak = |caddis: &Instance| {
-        anyhow::Ok(peak_resident_bytes(caddis.target().pid.unwrap_or_default())? >> 20)
-    };
+    let peak = |caddis: &Instance| anyhow::Ok(peak_resident_bytes(caddis.pid())? >> 20);
     let mut out = io::stdout();
 
     Client::connect(address, "subscriber")?.subscribe(TOPIC)?;

@@ -2,49 +2,82 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use caddis_codec::wire::{self, FixedHeader, Frame, PublishHead};
-use caddis_codec::{Connect, Packet, PacketType, QoS, ReasonCode, Subscribe, Version};
+use caddis_codec::{Connect, Packet, PacketType, Publish, QoS, ReasonCode, Subscribe, Version};
+use socket2::SockRef;
 
 use crate::interrupt;
 
-pub(super) const VERSION: Version = Version::V3_1_1;
-pub(super) const PATIENCE: Duration = Duration::from_secs(600);
+const VERSION: Version = Version::V3_1_1;
+pub(super) const PATIENCE: Duration = Duration::from_secs(120);
 const PAYLOAD_LEN: usize = 200;
 const WINDOW: u64 = 4096;
 
-/// A blocking client with a persistent session, which writes only when it has nothing to read.
+/// A blocking client, which writes only when it has nothing to read.
 pub(super) struct Client {
     stream: TcpStream,
+    version: Version,
     input: Vec<u8>,
     used: usize,
     out: Vec<u8>,
 }
 
 impl Client {
+    /// A 3.1.1 client with a persistent session.
     pub(super) fn connect(address: SocketAddr, client_id: &str) -> Result<Self> {
+        let mut connect = Connect::new(VERSION, client_id);
+        connect.clean_start = false;
+        Self::open(address, connect)
+    }
+
+    pub(super) fn open(address: SocketAddr, connect: Connect) -> Result<Self> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
-        let mut client = Self { stream, input: Vec::new(), used: 0, out: Vec::new() };
-        let mut connect = Connect::new(VERSION, client_id);
-        connect.clean_start = false;
+        // Closing with a reset leaves no TIME_WAIT, which would soon use up every port.
+        SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
+        let version = connect.version;
+        let mut client = Self { stream, version, input: Vec::new(), used: 0, out: Vec::new() };
         client.ask(&Packet::Connect(Box::new(connect)))?;
         Ok(client)
     }
 
     pub(super) fn subscribe(&mut self, filter: &str) -> Result<()> {
-        let filters = vec![(filter.to_owned(), QoS::AtLeastOnce.into())];
+        self.subscribe_all(vec![filter.to_owned()], QoS::AtLeastOnce)
+    }
+
+    pub(super) fn subscribe_all(&mut self, filters: Vec<String>, qos: QoS) -> Result<()> {
+        let filters = filters.into_iter().map(|filter| (filter, qos.into())).collect();
         self.ask(&Packet::Subscribe(Subscribe { packet_id: 1, filters, ..Subscribe::default() }))
     }
 
     pub(super) fn ask(&mut self, request: &Packet) -> Result<()> {
-        wire::put_packet(request, VERSION, &mut self.out)?;
-        let answer = self.next()?.packet(VERSION)?;
+        self.send(request)?;
+        let answer = self.receive()?;
         ensure!(!answer.reasons().iter().any(|reason| reason.is_failure()), "refused: {answer:?}");
         Ok(())
+    }
+
+    /// It goes out with the next flush.
+    pub(super) fn send(&mut self, packet: &Packet) -> Result<()> {
+        Ok(wire::put_packet(packet, self.version, &mut self.out)?)
+    }
+
+    pub(super) fn out(&mut self) -> &mut Vec<u8> {
+        &mut self.out
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        Ok(self.stream.write_all(&std::mem::take(&mut self.out))?)
+    }
+
+    pub(super) fn receive(&mut self) -> Result<Packet> {
+        let version = self.version;
+        Ok(self.next()?.packet(version)?)
     }
 
     /// Publishes numbered messages at QoS 1, each to the topic that its number gives.
@@ -95,10 +128,10 @@ impl Client {
         Ok(())
     }
 
-    fn next(&mut self) -> Result<Frame<'_>> {
+    pub(super) fn next(&mut self) -> Result<Frame<'_>> {
         loop {
             let rest = &self.input[self.used..];
-            if let Some(header) = FixedHeader::parse(rest, VERSION)?
+            if let Some(header) = FixedHeader::parse(rest, self.version)?
                 .filter(|header| header.packet_len() <= rest.len())
             {
                 self.used += header.packet_len();
@@ -108,12 +141,39 @@ impl Client {
                 });
             }
             interrupt::check()?;
-            self.stream.write_all(&std::mem::take(&mut self.out))?;
+            self.flush()?;
             self.input.drain(..std::mem::take(&mut self.used));
             let mut fresh = [0; 64 * 1024];
             let length = self.stream.read(&mut fresh)?;
             ensure!(length > 0, "the broker closed the connection");
             self.input.extend_from_slice(&fresh[..length]);
         }
+    }
+}
+
+/// A client that sends itself one message at a time, to show when the broker stalls.
+pub(super) struct Probe(Client);
+
+impl Probe {
+    pub(super) fn connect(address: SocketAddr) -> Result<Self> {
+        let mut client = Client::connect(address, "probe")?;
+        client.subscribe("$probe").map(|()| Self(client))
+    }
+
+    /// Gives what `work` does, and the slowest delivery while it ran.
+    pub(super) fn during<T: Send>(
+        &mut self,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<(T, Duration)> {
+        thread::scope(|scope| {
+            let (work, mut slowest) = (scope.spawn(work), Duration::ZERO);
+            while !work.is_finished() {
+                let start = Instant::now();
+                self.0.ask(&Packet::Publish(Publish::new("$probe", "")))?;
+                slowest = slowest.max(start.elapsed());
+                thread::sleep(Duration::from_millis(1));
+            }
+            Ok((work.join().map_err(|_| anyhow!("the measurement panicked"))??, slowest))
+        })
     }
 }

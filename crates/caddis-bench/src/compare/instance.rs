@@ -3,6 +3,7 @@
 use std::env;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,9 +12,11 @@ use anyhow::{Context, Result, bail, ensure};
 use caddis_codec::Version;
 use tempfile::TempDir;
 
-use super::broker::Installed;
+use super::broker::{self, Broker, Installed};
 use super::{pinning, setup};
 use crate::interrupt;
+use crate::load::Layer;
+use crate::scenario::Twist;
 use crate::trial::{Syncs, Target};
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,34 +27,39 @@ pub(super) struct Instance {
     command: Command,
     process: Child,
     address: SocketAddr,
+    layer: Layer,
     folder: TempDir,
 }
 
 impl Instance {
-    /// Starts the broker on `core`, and waits until it listens.
-    pub(super) fn start(
-        installed: &Installed,
-        core: usize,
-        version: Version,
-        is_durable: bool,
+    /// Starts Caddis alone, for a measurement that is no comparison.
+    pub(super) fn caddis(
+        program: Option<&Path>,
+        cores: &[usize],
+        twist: Twist,
+        variables: &[(&str, &str)],
     ) -> Result<Self> {
-        Self::start_with(installed, core, version, is_durable, &[])
+        let installed = broker::find(&[Broker::Caddis], program)?.pop().context("no Caddis")?;
+        Self::start(&installed, cores, Version::V3_1_1, twist, variables)
     }
 
-    pub(super) fn start_with(
+    /// Starts the broker on `cores`, or on any if there are none, and waits until it listens.
+    pub(super) fn start(
         installed: &Installed,
-        core: usize,
+        cores: &[usize],
         version: Version,
-        is_durable: bool,
+        twist: Twist,
         variables: &[(&str, &str)],
     ) -> Result<Self> {
         let folder = TempDir::with_prefix("caddis-bench-")?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let log = File::create(folder.path().join(LOG_FILE))?;
 
-        let mut command = pinning::command(&installed.program, core)?;
+        let (arguments, layer) =
+            setup::prepare(installed.broker, address, version, twist, folder.path())?;
+        let mut command = pinning::command(&installed.program, cores)?;
         command
-            .args(setup::arguments(installed.broker, address, version, is_durable, folder.path())?)
+            .args(arguments)
             .current_dir(folder.path())
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
@@ -65,7 +73,7 @@ impl Instance {
         command.envs(variables.iter().copied());
 
         let process = command.spawn().context("cannot start the broker")?;
-        let mut instance = Self { command, process, address, folder };
+        let mut instance = Self { command, process, address, layer, folder };
         instance.wait_until_listening()?;
         Ok(instance)
     }
@@ -90,7 +98,16 @@ impl Instance {
     }
 
     pub(super) fn target(&self) -> Target {
-        Target { address: self.address, pid: Some(self.process.id()) }
+        Target { address: self.address, layer: self.layer.clone(), pid: Some(self.pid()) }
+    }
+
+    pub(super) fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub(super) fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.path().join(LOG_FILE)).unwrap_or_default())
+            .into_owned()
     }
 
     fn wait_until_listening(&mut self) -> Result<()> {
@@ -114,8 +131,7 @@ impl Instance {
 
     fn last_output(&self) -> String {
         const LINES: usize = 10;
-        let log = fs::read(self.folder.path().join(LOG_FILE)).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = self.log();
         let earlier = log.lines().count().saturating_sub(LINES);
         log.lines().skip(earlier).flat_map(|line| ["\n    ", line]).collect()
     }

@@ -2,12 +2,15 @@
 
 mod backlog;
 mod broker;
+mod chart;
 mod client;
+mod growth;
 mod instance;
 mod pages;
 mod pinning;
 mod report;
 mod setup;
+mod soak;
 
 use std::io::{self, Write};
 
@@ -15,29 +18,34 @@ use anyhow::{Result, ensure};
 
 use crate::cli::{CompareArgs, Settings};
 use crate::interrupt;
-use crate::scenario::{SCENARIOS, Scenario};
+use crate::scenario::{SCENARIOS, Scenario, Twist};
 use crate::table::figure;
 use crate::trial::{self, Outcome};
 pub(crate) use backlog::measure_backlog;
 pub(crate) use broker::Broker;
 use broker::Installed;
+pub(crate) use growth::measure_growth;
 use instance::Instance;
 pub(crate) use pages::measure_pages;
 pub(crate) use pinning::become_broker;
 use report::{Comparison, Report, Series};
+pub(crate) use soak::soak;
 
 pub(crate) fn execute(args: &CompareArgs) -> Result<()> {
     let scenarios = if args.scenarios.is_empty() { &SCENARIOS[..] } else { &args.scenarios };
     trial::prepare(scenarios)?;
     interrupt::watch()?;
-    let brokers = broker::find(&args.brokers, args.caddis.as_deref())?;
-    let broker_core = pinning::divide_cores()?;
+    let brokers = broker::find(&args.brokers, args.program.caddis.as_deref())?;
+    let cores = pinning::divide_cores()?;
 
     let comparisons = scenarios
         .iter()
-        .map(|&scenario| compare(scenario, &brokers, broker_core, args))
+        .map(|&scenario| compare(scenario, &brokers, cores, args))
         .collect::<Result<_>>()?;
     let report = Report::new(args, brokers, comparisons);
+    if let Some(path) = &args.chart {
+        std::fs::write(path, chart::draw(&report.ratios()))?;
+    }
     if args.json {
         writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?;
     } else {
@@ -51,13 +59,15 @@ pub(crate) fn execute(args: &CompareArgs) -> Result<()> {
 fn compare(
     scenario: Scenario,
     brokers: &[Installed],
-    core: usize,
+    cores: [usize; 2],
     args: &CompareArgs,
 ) -> Result<Comparison> {
     let mut outcomes: Vec<Vec<Outcome>> = brokers.iter().map(|_| Vec::new()).collect();
     for round in 1..=args.rounds {
-        for index in running_order(round, brokers.len()) {
-            let outcome = run_fresh(scenario, &brokers[index], core, &args.settings);
+        for index in running_order(round, brokers.len())
+            .filter(|&index| setup::can_run(brokers[index].broker, scenario))
+        {
+            let outcome = run_fresh(scenario, &brokers[index], cores, &args.settings);
             interrupt::check()?;
             let result = match &outcome.failure {
                 Some(failure) => format!("failed: {failure}"),
@@ -72,11 +82,18 @@ fn compare(
     Ok(Comparison::new(scenario, series.collect()))
 }
 
-fn run_fresh(scenario: Scenario, broker: &Installed, core: usize, settings: &Settings) -> Outcome {
+fn run_fresh(
+    scenario: Scenario,
+    broker: &Installed,
+    cores: [usize; 2],
+    settings: &Settings,
+) -> Outcome {
     let run = || {
-        let mut instance = Instance::start(broker, core, settings.version, scenario.is_durable)?;
-        let outcome = trial::run(scenario, instance.target(), settings);
-        let has_store = scenario.is_durable && broker.broker == Broker::Caddis;
+        let cores = &cores[..if scenario.twist == Twist::TwoWorkers { 2 } else { 1 }];
+        let version = scenario.version(settings.version);
+        let mut instance = Instance::start(broker, cores, version, scenario.twist, &[])?;
+        let outcome = trial::run(scenario, &instance.target(), settings);
+        let has_store = scenario.twist == Twist::Storage && broker.broker == Broker::Caddis;
         Ok(Outcome {
             syncs: has_store.then(|| instance.stop_and_read_syncs()).transpose()?,
             ..outcome

@@ -2,17 +2,16 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use caddis_codec::{Packet, Publish};
+use anyhow::{Result, ensure};
 
-use super::client::{Client, VERSION};
+use super::client::{Client, Probe};
 use super::instance::Instance;
-use super::{Broker, broker, pinning};
+use super::pinning;
 use crate::cli::PagesArgs;
 use crate::interrupt;
+use crate::scenario::Twist;
 use crate::stats::median;
 use crate::table::{Table, figure};
 
@@ -35,12 +34,14 @@ const ROUTES: [&str; 12] = [
 pub(crate) fn measure_pages(args: &PagesArgs) -> Result<()> {
     interrupt::watch()?;
     rlimit::increase_nofile_limit(u64::MAX)?;
-    let installed =
-        broker::find(&[Broker::Caddis], args.caddis.as_deref())?.pop().context("no Caddis")?;
     let admin = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
     let variables = [("CADDIS_ADMIN", &*admin.to_string())];
-    let caddis =
-        Instance::start_with(&installed, pinning::divide_cores()?, VERSION, false, &variables)?;
+    let caddis = Instance::caddis(
+        args.program.caddis.as_deref(),
+        &pinning::divide_cores()?[..1],
+        Twist::None,
+        &variables,
+    )?;
     let address = caddis.target().address;
 
     let topic = |number: u64| format!("site/{}/{number}/state", number % 1000);
@@ -50,8 +51,7 @@ pub(crate) fn measure_pages(args: &PagesArgs) -> Result<()> {
         client.subscribe(&format!("devices/{number}/#")).map(|()| client)
     };
     let _crowd: Vec<Client> = (0..args.clients).map(join).collect::<Result<_>>()?;
-    let mut probe = Client::connect(address, "probe")?;
-    probe.subscribe("probe")?;
+    let mut probe = Probe::connect(address)?;
 
     let header = ["route", "median ms", "slowest ms", "slowest delivery ms"].map(str::to_owned);
     let rows = ROUTES.iter().map(|route| measure(admin, route, &mut probe));
@@ -59,25 +59,13 @@ pub(crate) fn measure_pages(args: &PagesArgs) -> Result<()> {
     Ok(write!(io::stdout(), "{table}")?)
 }
 
-/// Sends messages through the broker, one at a time, for as long as the requests take.
-fn measure(admin: SocketAddr, route: &str, probe: &mut Client) -> Result<Vec<String>> {
+fn measure(admin: SocketAddr, route: &str, probe: &mut Probe) -> Result<Vec<String>> {
     let millis = |span: Duration| span.as_secs_f64() * 1000.0;
-    thread::scope(|scope| {
-        let requests = scope.spawn(|| {
-            (0..REQUESTS).map(|_| request(admin, route).map(millis)).collect::<Result<Vec<_>>>()
-        });
-        let mut slowest_delivery = Duration::ZERO;
-        while !requests.is_finished() {
-            let start = Instant::now();
-            probe.ask(&Packet::Publish(Publish::new("probe", "")))?;
-            slowest_delivery = slowest_delivery.max(start.elapsed());
-            thread::sleep(Duration::from_millis(1));
-        }
-        let times = requests.join().map_err(|_| anyhow!("the requests failed"))??;
-        let slowest = times.iter().copied().reduce(f64::max);
-        let figures = [median(times), slowest, Some(millis(slowest_delivery))].map(figure);
-        Ok([route.to_owned()].into_iter().chain(figures).collect())
-    })
+    let requests = || (0..REQUESTS).map(|_| request(admin, route).map(millis)).collect();
+    let (times, slowest_delivery): (Vec<f64>, _) = probe.during(requests)?;
+    let slowest = times.iter().copied().reduce(f64::max);
+    let figures = [median(times), slowest, Some(millis(slowest_delivery))].map(figure);
+    Ok([route.to_owned()].into_iter().chain(figures).collect())
 }
 
 fn request(admin: SocketAddr, route: &str) -> Result<Duration> {

@@ -12,10 +12,14 @@ use anyhow::Result;
 pub(crate) use platform::become_broker;
 pub(super) use platform::{divide_cores, terminate};
 
-/// A command that runs `program` on `core`, and that dies with this process.
-pub(super) fn command(program: &Path, core: usize) -> Result<Command> {
+/// A command that runs `program` on `cores`, and that dies with this process.
+pub(super) fn command(program: &Path, cores: &[usize]) -> Result<Command> {
     let mut command = Command::new(env::current_exe()?);
-    command.arg("launch").arg(core.to_string()).arg(program).arg("--");
+    command
+        .arg("launch")
+        .args(cores.iter().map(|core| format!("--core={core}")))
+        .arg(program)
+        .arg("--");
     Ok(command)
 }
 
@@ -30,19 +34,21 @@ mod platform {
 
     use crate::cli::LaunchArgs;
 
-    /// Pins this thread to one of the cores that it may use, and gives another for the brokers.
-    pub(crate) fn divide_cores() -> Result<usize> {
+    /// Pins this thread to one of the cores that it may use, and gives another for the brokers, then its own.
+    pub(crate) fn divide_cores() -> Result<[usize; 2]> {
         let allowed = sched_getaffinity(None)?;
         let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
         let (Some(generator), Some(broker)) = (cores.next(), cores.next()) else {
             bail!("compare needs two cores: one for the broker, and one for the generator");
         };
-        pin(generator)?;
-        Ok(broker)
+        pin(&[generator])?;
+        Ok([broker, generator])
     }
 
     pub(crate) fn become_broker(args: &LaunchArgs) -> Result<()> {
-        pin(args.core)?;
+        if !args.cores.is_empty() {
+            pin(&args.cores)?;
+        }
         set_parent_process_death_signal(Some(Signal::KILL))?;
         let error = Command::new(&args.program).args(&args.arguments).exec();
         Err(error).with_context(|| format!("cannot run {}", args.program.display()))
@@ -52,10 +58,10 @@ mod platform {
         Ok(kill_process(Pid::from_child(process), Signal::TERM)?)
     }
 
-    fn pin(core: usize) -> Result<()> {
-        let mut cores = CpuSet::new();
-        cores.set(core);
-        sched_setaffinity(None, &cores).with_context(|| format!("cannot move to core {core}"))
+    fn pin(cores: &[usize]) -> Result<()> {
+        let mut set = CpuSet::new();
+        cores.iter().for_each(|&core| set.set(core));
+        sched_setaffinity(None, &set).with_context(|| format!("cannot move to the cores {cores:?}"))
     }
 }
 
@@ -67,7 +73,7 @@ mod platform {
 
     const LINUX_ONLY: &str = "compare runs only on Linux, where it can pin and measure a broker";
 
-    pub(crate) fn divide_cores() -> Result<usize> {
+    pub(crate) fn divide_cores() -> Result<[usize; 2]> {
         bail!(LINUX_ONLY)
     }
 

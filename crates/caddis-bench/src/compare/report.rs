@@ -35,6 +35,14 @@ impl Report {
         }
     }
 
+    /// Each scenario that has a ratio, with its best peer.
+    pub(super) fn ratios(&self) -> Vec<(&str, Broker, f64)> {
+        self.scenarios
+            .iter()
+            .filter_map(|each| Some((each.scenario, each.best_peer?, each.ratio?)))
+            .collect()
+    }
+
     pub(super) fn failures(&self) -> usize {
         let series = self.scenarios.iter().flat_map(|comparison| &comparison.results);
         series.flat_map(|series| &series.rounds).filter(|round| round.failure.is_some()).count()
@@ -103,6 +111,7 @@ impl Comparison {
         let mut cells = vec![self.scenario.to_owned(), self.unit.unit().to_owned()];
         cells.extend(self.results.iter().map(|series| match series.median {
             Some(median) => figure(Some(median)),
+            None if series.rounds.is_empty() => ABSENT.to_owned(),
             None => "failed".to_owned(),
         }));
         cells.push(self.ratio.map_or_else(|| ABSENT.to_owned(), |ratio| format!("{ratio:.2}")));

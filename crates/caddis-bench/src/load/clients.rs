@@ -14,10 +14,16 @@ use caddis_codec::{
 
 use super::ledger::{Ledger, Tally};
 use super::payload::{Payloads, Stamp};
-use crate::scenario::{Cost, Scenario};
+use crate::scenario::{Cost, Scenario, Twist};
 
 /// The longest there is, so that no pings are needed. Some brokers refuse 0.
 const KEEP_ALIVE: u16 = u16::MAX;
+const PROPERTIES: [Property<'_>; 4] = [
+    Property::ContentType("application/octet-stream"),
+    Property::ResponseTopic("bench/replies"),
+    Property::CorrelationData(b"0123456789abcdef"),
+    Property::UserProperty(("site", "north")),
+];
 
 pub(super) struct Clients {
     scenario: Scenario,
@@ -30,6 +36,7 @@ pub(super) struct Clients {
     due: Vec<usize>,
     ledger: Ledger,
     payloads: Payloads,
+    properties: Properties,
     epoch: Instant,
     latencies: Vec<f64>,
 }
@@ -61,6 +68,9 @@ impl Clients {
             unacknowledged: 0,
             receive_maximum: u16::MAX,
         });
+        let properties = (scenario.twist == Twist::Properties)
+            .then(|| Properties::encode(PROPERTIES).ok())
+            .flatten();
         Self {
             scenario,
             version,
@@ -70,6 +80,7 @@ impl Clients {
             due: Vec::new(),
             ledger: Ledger::new(scenario.topology, scenario.window),
             payloads: Payloads::new(scenario.payload_len),
+            properties: properties.unwrap_or_default(),
             epoch: Instant::now(),
             latencies: Vec::new(),
         }
@@ -102,7 +113,7 @@ impl Clients {
     pub(super) fn greet(&self, client: usize, out: &mut Vec<u8>) -> Result<()> {
         let mut connect = Connect::new(self.version, format!("bench{}{client}", self.tag));
         connect.keep_alive = KEEP_ALIVE;
-        if self.scenario.is_durable && self.as_publisher(client).is_none() {
+        if self.scenario.twist == Twist::Storage && self.as_publisher(client).is_none() {
             connect.clean_start = false;
             connect.properties = Properties::encode([Property::SessionExpiryInterval(60)])?;
         }
@@ -128,7 +139,7 @@ impl Clients {
                 qos,
                 retain: false,
                 dup: false,
-                properties: [&[], &[]],
+                properties: [self.properties.as_bytes(), &[]],
                 payload_len: self.payloads.len(),
             };
             head.put(self.version, out);
@@ -207,8 +218,11 @@ impl Clients {
 
     fn stamp_if_intact(&self, publish: PublishRef) -> Option<Stamp> {
         let stamp = self.payloads.read(publish.payload)?;
+        // A broker may change their order.
+        let has_properties = publish.properties.len() == self.properties.as_bytes().len();
         let topic = &self.publishers.get(stamp.publisher)?.topic;
-        (publish.topic == topic && publish.qos == self.scenario.qos).then_some(stamp)
+        (publish.topic == topic && publish.qos == self.scenario.qos && has_properties)
+            .then_some(stamp)
     }
 
     fn mark_due(&mut self, publisher: usize) {

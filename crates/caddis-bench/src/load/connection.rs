@@ -1,6 +1,6 @@
 //! One client's socket: whole packets in, batches of bytes out.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Write};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -11,10 +11,13 @@ use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 use socket2::SockRef;
 
+use super::stream::{Layer, Stream};
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Connection {
-    stream: TcpStream,
+    socket: TcpStream,
+    wrapped: Option<Box<dyn Stream>>,
     version: Version,
     partial_packet: Vec<u8>,
     out: Vec<u8>,
@@ -24,6 +27,7 @@ pub(super) struct Connection {
 impl Connection {
     pub(super) fn open(
         address: SocketAddr,
+        layer: &Layer,
         version: Version,
         registry: &Registry,
         token: Token,
@@ -31,12 +35,31 @@ impl Connection {
         let stream = std::net::TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)
             .with_context(|| format!("cannot connect to {address}"))?;
         stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(CONNECT_TIMEOUT))?;
+        let wrapped = layer.wrap(&stream)?;
         stream.set_nonblocking(true)?;
         // Closing with a reset leaves no TIME_WAIT, where a few trials would use up every port.
         SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
         let mut stream = TcpStream::from_std(stream);
         registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
-        Ok(Self { stream, version, partial_packet: Vec::new(), out: Vec::new(), written: 0 })
+        Ok(Self {
+            socket: stream,
+            wrapped,
+            version,
+            partial_packet: Vec::new(),
+            out: Vec::new(),
+            written: 0,
+        })
+    }
+
+    fn stream<'a>(
+        socket: &'a mut TcpStream,
+        wrapped: &'a mut Option<Box<dyn Stream>>,
+    ) -> &'a mut dyn Stream {
+        match wrapped {
+            Some(wrapped) => wrapped,
+            None => socket,
+        }
     }
 
     /// What the next flush sends.
@@ -53,7 +76,9 @@ impl Connection {
     ) -> Result<()> {
         loop {
             let kept = self.partial_packet.len();
-            let filled = match self.stream.read(&mut scratch[kept..]) {
+            let filled = match Self::stream(&mut self.socket, &mut self.wrapped)
+                .read(&mut scratch[kept..])
+            {
                 Ok(0) => bail!("the broker closed the connection"),
                 Ok(count) => kept + count,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -73,7 +98,11 @@ impl Connection {
             self.partial_packet.extend_from_slice(rest);
 
             // With epoll a short read shows that the socket is empty, which saves a system call.
-            if cfg!(target_os = "linux") && filled < scratch.len() && !is_closing {
+            if cfg!(target_os = "linux")
+                && self.wrapped.is_none()
+                && filled < scratch.len()
+                && !is_closing
+            {
                 return Ok(());
             }
         }
@@ -82,7 +111,8 @@ impl Connection {
     /// Writes what the socket takes. The rest goes when it is writable again.
     pub(super) fn flush(&mut self) -> Result<()> {
         while self.written < self.out.len() {
-            match self.stream.write(&self.out[self.written..]) {
+            match Self::stream(&mut self.socket, &mut self.wrapped).write(&self.out[self.written..])
+            {
                 Ok(count) => self.written += count,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -93,7 +123,10 @@ impl Connection {
             self.out.drain(..self.written);
             self.written = 0;
         }
-        Ok(())
+        match self.wrapped.as_mut().map(Write::flush) {
+            Some(Err(error)) if error.kind() != ErrorKind::WouldBlock => Err(error.into()),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -1,7 +1,6 @@
 //! The event loop that moves bytes between the clients and their sockets.
 
 use std::io::ErrorKind;
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,6 +12,7 @@ use super::connection::Connection;
 use super::ledger::Tally;
 use crate::interrupt;
 use crate::scenario::Scenario;
+use crate::trial::Target;
 
 /// Below the shortest listen backlog in common use, which is 100.
 const MAX_HANDSHAKES: usize = 64;
@@ -22,7 +22,7 @@ const LONGEST_POLL: Duration = Duration::from_millis(100);
 const SCRATCH_LEN: usize = 1024 * 1024;
 
 pub(crate) struct Generator {
-    address: SocketAddr,
+    target: Target,
     version: Version,
     poll: Poll,
     events: Events,
@@ -38,9 +38,9 @@ enum Publishing {
 }
 
 impl Generator {
-    pub(crate) fn new(scenario: Scenario, address: SocketAddr, version: Version) -> Result<Self> {
+    pub(crate) fn new(scenario: Scenario, target: Target, version: Version) -> Result<Self> {
         Ok(Self {
-            address,
+            target,
             version,
             poll: Poll::new()?,
             events: Events::with_capacity(1024),
@@ -90,8 +90,13 @@ impl Generator {
 
     fn open(&mut self) -> Result<()> {
         let client = self.connections.len();
-        let mut connection =
-            Connection::open(self.address, self.version, self.poll.registry(), Token(client))?;
+        let mut connection = Connection::open(
+            self.target.address,
+            &self.target.layer,
+            self.version,
+            self.poll.registry(),
+            Token(client),
+        )?;
         self.clients.greet(client, connection.out())?;
         connection.flush().with_context(|| self.clients.describe(client))?;
         self.connections.push(connection);

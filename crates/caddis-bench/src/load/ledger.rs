@@ -74,6 +74,8 @@ impl Window {
 struct Route {
     expected: u64,
     skipped: BTreeSet<u64>,
+    /// In a shared group, the last message that each member has had.
+    last_of_member: Vec<u64>,
 }
 
 impl Ledger {
@@ -115,11 +117,16 @@ impl Ledger {
             return false;
         };
         let route = &mut self.routes[route];
+        let mut is_late = sequence < route.expected;
+        if let Topology::Shared(members) = self.topology {
+            route.last_of_member.resize(members, 0);
+            is_late = sequence < std::mem::replace(&mut route.last_of_member[subscriber], sequence);
+        }
         if sequence >= route.expected {
             route.skipped.extend(route.expected..sequence);
             route.expected = sequence + 1;
         } else if route.skipped.remove(&sequence) {
-            self.tally.reordered += 1;
+            self.tally.reordered += u64::from(is_late);
         } else {
             self.tally.duplicates += 1;
             return false;
@@ -230,6 +237,15 @@ mod tests {
         assert_eq!((ledger.room(0), ledger.tally().lost), (0, 2));
         ledger.receive(0, 1, 0);
         assert_eq!((ledger.room(0), ledger.tally().lost), (1, 1));
+    }
+
+    #[test]
+    fn order_in_a_shared_group_is_judged_for_each_member_alone() {
+        let mut ledger = filled(Topology::Shared(2), 4);
+        for (member, sequence) in [(1, 1), (0, 0), (0, 3), (0, 2)] {
+            assert!(ledger.receive(0, member, sequence));
+        }
+        assert_eq!(ledger.tally().reordered, 1);
     }
 
     #[test]

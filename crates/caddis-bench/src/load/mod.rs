@@ -5,6 +5,8 @@ mod connection;
 mod generator;
 mod ledger;
 mod payload;
+mod stream;
 
 pub(crate) use generator::Generator;
 pub(crate) use ledger::Tally;
+pub(crate) use stream::Layer;
