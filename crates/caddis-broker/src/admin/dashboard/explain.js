@@ -22,13 +22,14 @@ function through({ filters, group }) {
 
 // A shared group with no member to take the message goes by its filter.
 const who = ({ client_id: id, group }) => (id === group ? name(id) : clientLink(id));
+const why = ({ reason }) => sentence(reason);
 
 const RECEIVERS = [
   ["Client", who, "lead"],
   ["Outcome", outcomeBadge, "bare"],
   ["Through", through],
   ["QoS", ({ qos }) => qos ?? none(), "figure"],
-  ["Why", ({ reason }) => sentence(reason), "words bare"],
+  ["Why", why, "words bare"],
 ];
 
 const NEAR_MISSES = [
