@@ -59,7 +59,9 @@ pub mod internal {
         split_device,
     };
     pub use crate::broker::{Control, Harness};
-    pub use crate::config::text::read_secret;
+    pub use crate::config::text::{read as read_text, read_secret};
+    #[cfg(feature = "callback")]
+    pub use crate::config::trust::client_settings;
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };

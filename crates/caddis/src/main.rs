@@ -4,6 +4,7 @@ mod ask;
 mod decode;
 mod failure;
 mod health;
+mod import;
 mod logging;
 mod manual;
 mod passwd;
@@ -61,6 +62,9 @@ enum Command {
     Retained(ask::Retained),
     /// Ask a running broker who would get a message on a topic, and why others would not
     Explain(ask::Explain),
+    /// Take over the settings or the retained messages of another broker
+    #[command(subcommand)]
+    Import(import::Import),
     /// Print a script that completes this command in a shell
     Completions {
         /// The shell
@@ -97,6 +101,7 @@ fn run(cli: Cli) -> Result<ExitCode, Failure> {
         Some(Command::Clients(clients)) => clients.run()?,
         Some(Command::Retained(retained)) => retained.run()?,
         Some(Command::Explain(explain)) => explain.run()?,
+        Some(Command::Import(import)) => import.run()?,
         Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
         Some(Command::ManPages { directory }) => {
             manual::write_man_pages(Cli::command(), &directory)?

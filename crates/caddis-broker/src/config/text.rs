@@ -11,7 +11,8 @@ const MAX_SETTINGS_MIB: u64 = 16;
 const MAX_LIST_MIB: u64 = 256;
 
 /// The text of the file, with no byte-order mark and with `\n` line ends.
-pub(crate) fn read(path: &Path) -> Result<String, ConfigError> {
+#[doc(hidden)]
+pub fn read(path: &Path) -> Result<String, ConfigError> {
     read_up_to(path, MAX_SETTINGS_MIB)
 }
 

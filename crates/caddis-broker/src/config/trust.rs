@@ -7,7 +7,8 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 use super::{ConfigError, pem, text};
 
 /// The authorities in the file `ca`, or else the public ones, which are built in.
-pub(crate) fn client_settings(ca: Option<&Path>) -> Result<ClientConfig, ConfigError> {
+#[doc(hidden)]
+pub fn client_settings(ca: Option<&Path>) -> Result<ClientConfig, ConfigError> {
     let mut roots = RootCertStore::empty();
     match ca {
         None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
