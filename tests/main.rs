@@ -13,6 +13,7 @@ mod dashboard;
 mod decode;
 mod floods;
 mod health;
+mod import;
 mod liveness;
 mod login;
 mod mqtt5;

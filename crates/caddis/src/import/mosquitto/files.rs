@@ -56,6 +56,9 @@ impl Paths {
                 Verdict::Differs,
                 "the file is not on this machine, and Caddis will not start without it",
             );
+            if line.value.contains(" #") {
+                line.judge(Verdict::Differs, "as in Mosquitto, what follows # is part of its name");
+            }
         }
         path
     }
@@ -137,7 +140,7 @@ impl Reader {
     fn include(&mut self, directory: &Path, lines: &mut Vec<Line>) -> Result<(), String> {
         self.count_file()?;
         let files = conf_files(directory)
-            .map_err(|error| format!("the directory cannot be read: {error}"))?;
+            .map_err(|error| format!("the directory cannot be read: {error}; run the import where Mosquitto runs, or with the same mounts"))?;
         for file in files {
             // Opening a pipe would wait for ever.
             if fs::metadata(&file).is_ok_and(|found| !found.is_file()) {

@@ -76,6 +76,8 @@ impl Line {
             );
         } else if line.value.is_empty() {
             line.judge(Verdict::Unusable, "it has no value");
+        } else if line.word() == "=" {
+            line.judge(Verdict::Unusable, "Mosquitto takes no = between an option and its value");
         }
         Some(line)
     }

@@ -56,6 +56,9 @@ pub(super) fn translate<'a>(
             Mosquitto 1.6 served every address, which is mqtt://*:1883."
                 .to_owned(),
         );
+        for line in default.0.iter().filter(|line| opens_default_listener(line)) {
+            line.judge(Verdict::Differs, "it holds here, as under Mosquitto 1.6; with no port or listener, Mosquitto 2 ignores it");
+        }
         places.push((
             default,
             Place { host: "localhost".to_owned(), port: DEFAULT_PORT, source: None },
