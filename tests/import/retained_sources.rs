@@ -23,16 +23,27 @@ struct OldBroker {
     merges_filters: bool,
     /// This one is listed, but gone when it is asked for at a higher QoS.
     expiring: &'static str,
+    /// Leaves out one message in the middle, another on each connection.
+    has_gaps: bool,
+    connections: usize,
 }
 
-const ROOMY: OldBroker = OldBroker { queue: [usize::MAX; 2], merges_filters: false, expiring: "" };
+const ROOMY: OldBroker = OldBroker {
+    queue: [usize::MAX; 2],
+    merges_filters: false,
+    expiring: "",
+    has_gaps: false,
+    connections: 0,
+};
 
 impl OldBroker {
     fn start(self) -> SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         thread::spawn(move || {
-            listener.incoming().for_each(|stream| drop(self.serve(stream.unwrap())))
+            for (connections, stream) in listener.incoming().enumerate() {
+                let _ = Self { connections, ..self }.serve(stream.unwrap());
+            }
         });
         address
     }
@@ -77,6 +88,9 @@ impl OldBroker {
                 topics.extend((!is_left_out).then_some(name));
             }
         }
+        if self.has_gaps && qos == QOS_0 && topics.len() >= TOPICS {
+            topics.remove(1 + self.connections);
+        }
         let messages = topics.iter().zip(1..).take(self.queue[qos as usize]);
         let messages =
             messages.map(|(name, id)| message(name, "x").qos(qos).id(id * qos as u16).retained());
@@ -98,10 +112,12 @@ fn short_queue_of_an_older_broker_loses_nothing_and_live_messages_are_ignored() 
 }
 
 #[test]
-fn listing_that_was_cut_short_is_a_failure() {
-    let outcome = copy(OldBroker { queue: [25; 2], ..ROOMY }.start(), &Broker::start()).run();
-    assert_eq!(outcome.status, Some(1));
-    assert_mentions(&outcome.stderr, &["the copy is not whole", "max_queued_messages 0"]);
+fn listing_that_lacks_its_end_or_its_middle_is_a_failure() {
+    for old in [OldBroker { queue: [25; 2], ..ROOMY }, OldBroker { has_gaps: true, ..ROOMY }] {
+        let outcome = copy(old.start(), &Broker::start()).run();
+        assert_eq!(outcome.status, Some(1));
+        assert_mentions(&outcome.stderr, &["the copy is not whole", "max_queued_messages 0"]);
+    }
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! Finds out which topics have a retained message, and whether the broker named them all.
 //!
 //! It subscribes at QoS 0, which no window holds up, and only notes the names, so as to read fast.
-//! The same SUBSCRIBE asks last for one known topic again. A broker whose queue overflows drops the
-//! rest of what that packet brings, so the second copy of this marker shows that nothing was dropped.
+//! Two things show that no queue overflowed. The SUBSCRIBE asks last for one known topic again, and
+//! that marker is lost if the end is dropped. And a second listing must be the same, which it is not
+//! if messages in the middle are dropped, since that depends on timing.
 
 use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 
 use caddis_codec::wire::Quoted;
@@ -14,13 +16,14 @@ use super::progress::Progress;
 use super::source::{Arrival, Source};
 use crate::failure::Failure;
 
-const ATTEMPTS: usize = 3;
+const ATTEMPTS: usize = 5;
 const MAX_GIB: u64 = 1;
 /// No topic may hold this byte.
 const SEPARATOR: u8 = 0;
 
 pub(super) enum Completeness {
     Whole,
+    /// Some were dropped, or the topics keep changing.
     Cut,
     /// The broker sends a message once, however many filters of a SUBSCRIBE match it.
     Unknown,
@@ -35,36 +38,46 @@ pub(super) fn list(
     earlier: &[String],
     topics: &mut Topics,
 ) -> Result<Completeness, Failure> {
-    let start = topics.size;
+    let (start, hasher) = (topics.size, RandomState::new());
+    let mut fingerprints = Vec::new();
     for _ in 0..ATTEMPTS {
         topics.cut_to(start)?;
         let Some(marker) = first_topic(connect()?, filter)? else { return Ok(Completeness::Whole) };
+        let is_listed = |name: &str| earlier.iter().any(|filter| topic::matches(filter, name));
+        if !is_listed(&marker) {
+            topics.push(&marker)?;
+        }
         if marker == filter {
-            if !earlier.iter().any(|filter| topic::matches(filter, &marker)) {
-                topics.push(&marker)?;
-            }
             return Ok(Completeness::Whole);
         }
+
         let mut source = connect()?;
         source.subscribe(&[filter, &marker], QoS::AtMostOnce)?;
-        let (mut markers, mut progress) = (0, Progress::new());
-        while let Some(topic) = next_topic(&mut source, filter)? {
-            markers += usize::from(topic == marker);
-            let is_new = (topic != marker || markers == 1)
-                && !earlier.iter().any(|filter| topic::matches(filter, &topic));
-            if is_new {
-                topics.push(&topic)?
+        let (mut markers, mut fingerprint) = (0, hasher.hash_one(&marker));
+        let mut progress = Progress::new();
+        while let Some(name) = next_topic(&mut source, filter)? {
+            if name == marker {
+                markers += 1;
             } else {
-                topics.pass_over(&topic)?
+                fingerprint = fingerprint.wrapping_add(hasher.hash_one(&name));
             }
-            progress.show(|| format!("found {} retained messages", topics.count()));
+            if name == marker || is_listed(&name) {
+                topics.pass_over(&name)?
+            } else {
+                topics.push(&name)?
+            }
+            progress.show(|| format!("listing: {} so far", topics.count()));
         }
         drop(source);
-        if markers > 1 {
-            return Ok(Completeness::Whole);
-        } else if markers == 1 && !repeats(connect()?, &marker)? {
-            return Ok(Completeness::Unknown);
+
+        if fingerprints.contains(&fingerprint) {
+            if markers > 1 {
+                return Ok(Completeness::Whole);
+            } else if !repeats(connect()?, &marker)? {
+                return Ok(Completeness::Unknown);
+            }
         }
+        fingerprints.push(fingerprint);
     }
     Ok(Completeness::Cut)
 }

@@ -114,8 +114,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
                 Quoted(filter)
             )),
             Completeness::Cut => problems.push(format!(
-                "{from} dropped some of the retained messages of {}, so the copy is not whole; \
-                raise its queue limit (Mosquitto: max_queued_messages 0), or copy in parts with --filter",
+                "the copy is not whole: {from} dropped some retained messages of {}, or their topics keep changing; \
+                run this on its machine, raise its queue limit (Mosquitto: max_queued_messages 0), \
+                or copy in parts with --filter",
                 Quoted(filter)
             )),
         }
