@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use super::*;
-use crate::transports::site::Site;
+use crate::transports::site::{MUTUAL, Site};
 
 pub(super) fn copy(from: SocketAddr, to: &Broker) -> Command {
     copy_from_url(&format!("mqtt://{from}"), to)
@@ -122,16 +122,24 @@ fn passwords_come_from_a_file_or_a_variable() {
 }
 
 #[test]
-fn tls_needs_an_authority_that_is_trusted() {
-    let site = Site::new("mqtts", &["[[listeners]]", "url = 'mqtt://127.0.0.1:0'"]);
+fn tls_takes_an_authority_and_a_client_certificate() {
+    let site = Site::new(
+        "mqtts",
+        &[MUTUAL, "[[listeners]]", "url = 'mqtt://127.0.0.1:0'", "allow_anonymous = true"],
+    );
+    site.put_pair("own", &site.ca.issue("copier"));
     let (old, new) = (site.start(), Broker::start());
     let mut writer = Client::open(old.addresses[1], V5);
     writer.send(connect(V5, "writer"));
     writer.expect_accepted();
     writer.publish(message("a", noise(1, MIB)).retained());
+    let run = |flags: &[&str]| {
+        copy_from_url(&old.urls[0], &new).current_dir(site.path("")).args(flags).run()
+    };
 
-    assert_mentions(&copy_from_url(&old.urls[0], &new).run().failure(1), &["certificate"]);
-    copy_from_url(&old.urls[0], &new).arg("--from-ca").arg(site.path("ca.pem")).run().success();
+    assert_mentions(&run(&[]).failure(1), &["certificate"]);
+    run(&["--from-ca=ca.pem"]).failure(1);
+    run(&["--from-ca=ca.pem", "--from-cert=own.pem", "--from-key=own.key"]).success();
     assert_eq!(retained_in(&new).len(), 1);
 }
 

@@ -30,6 +30,8 @@ pub(super) struct Flags<'a> {
     pub(super) password_file: Option<&'a Path>,
     pub(super) client_id: Option<&'a str>,
     pub(super) ca: Option<&'a Path>,
+    /// A client certificate and its key.
+    pub(super) identity: Option<(&'a Path, &'a Path)>,
 }
 
 /// It displays as its URL.
@@ -51,12 +53,14 @@ impl Endpoint {
             )));
         }
         let url = flags.url.parse::<Listener>().map_err(|error| refuse(&error.to_string()))?;
-        let tls = match (url.scheme(), flags.ca) {
-            (Scheme::Mqtt, None) => None,
-            (Scheme::Mqtt, Some(_)) => {
-                return Err(refuse(&format!("--{side}-ca is for an mqtts:// URL")));
+        let tls = match url.scheme() {
+            Scheme::Mqtt if flags.ca.is_none() && flags.identity.is_none() => None,
+            Scheme::Mqtt => {
+                return Err(refuse(&format!(
+                    "--{side}-ca and --{side}-cert are for an mqtts:// URL"
+                )));
             }
-            (Scheme::Mqtts, ca) => Some(Arc::new(client_settings(ca)?)),
+            Scheme::Mqtts => Some(Arc::new(client_settings(flags.ca, flags.identity)?)),
             _ => return Err(refuse("the URL must start with mqtt:// or mqtts://")),
         };
         let variable = format!("CADDIS_{}_PASSWORD", side.to_ascii_uppercase());

@@ -51,6 +51,12 @@ pub(crate) struct Arguments {
     /// The authorities to trust for the old broker [default: the built-in public ones]
     #[arg(long, value_name = "FILE")]
     from_ca: Option<PathBuf>,
+    /// A client certificate to show the old broker, in PEM
+    #[arg(long, value_name = "FILE", requires = "from_key")]
+    from_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "from_cert")]
+    from_key: Option<PathBuf>,
     /// The user name at Caddis
     #[arg(long, value_name = "NAME")]
     to_user: Option<String>,
@@ -60,6 +66,12 @@ pub(crate) struct Arguments {
     /// The authorities to trust for Caddis [default: the built-in public ones]
     #[arg(long, value_name = "FILE")]
     to_ca: Option<PathBuf>,
+    /// A client certificate to show Caddis, in PEM
+    #[arg(long, value_name = "FILE", requires = "to_key")]
+    to_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "to_cert")]
+    to_key: Option<PathBuf>,
 }
 
 fn parse_wait(text: &str) -> Result<Duration, &'static str> {
@@ -77,6 +89,7 @@ impl Arguments {
             password_file: self.from_password_file.as_deref(),
             client_id: self.from_client_id.as_deref(),
             ca: self.from_ca.as_deref(),
+            identity: self.from_cert.as_deref().zip(self.from_key.as_deref()),
         };
         let to = Flags {
             side: "to",
@@ -85,6 +98,7 @@ impl Arguments {
             password_file: self.to_password_file.as_deref(),
             client_id: None,
             ca: self.to_ca.as_deref(),
+            identity: self.to_cert.as_deref().zip(self.to_key.as_deref()),
         };
         Ok((Endpoint::new(&from)?, Endpoint::new(&to)?))
     }
