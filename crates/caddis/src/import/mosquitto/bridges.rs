@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::net::Ipv6Addr;
 use std::path::Path;
 
+use gethostname::gethostname;
+
 use super::document::Table;
 use super::files::Paths;
 use super::line::{Line, Verdict};
@@ -108,7 +110,7 @@ fn translate_login<'a>(
 ) -> String {
     let given = section.get("remote_clientid");
     let client_id = given.map_or_else(
-        || format!("{}.{}", host_name(), connection.word()),
+        || format!("{}.{}", gethostname().to_string_lossy(), connection.word()),
         |line| line.value.clone(),
     );
     let is_renamed = name != connection.word();
@@ -214,14 +216,4 @@ fn translate_state<'a>(
         );
         table.set_either("remote_state_topic", topic, given);
     }
-}
-
-#[cfg(unix)]
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-#[cfg(not(unix))]
-fn host_name() -> String {
-    std::env::var("COMPUTERNAME").unwrap_or_default()
 }
