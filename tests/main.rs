@@ -14,6 +14,7 @@ mod dashboard;
 mod decode;
 mod floods;
 mod health;
+mod import;
 mod liveness;
 mod login;
 mod mqtt5;

@@ -10,7 +10,8 @@ use super::{ConfigError, pem, text};
 
 /// The authorities in the file `ca`, or else the public ones, which are built in.
 /// `identity` names the files of a client certificate and its key.
-pub(crate) fn client_settings(
+#[doc(hidden)]
+pub fn client_settings(
     ca: Option<&Path>,
     identity: Option<(&Path, &Path)>,
 ) -> Result<ClientConfig, ConfigError> {
