@@ -55,7 +55,7 @@ fn unknown_names_get_their_line_and_the_nearest_valid_one() {
         ),
         (
             "[queue]\nmax_inflight = 1",
-            "line 2: unknown key \"max_inflight\" in [queue]; it belongs under [limits]",
+            "line 2: unknown key \"max_inflight\" in [queue]; it belongs under [limits] or [[bridges]]",
         ),
         (
             "allow_anonymous = true",

@@ -16,6 +16,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::coop::unconstrained;
 use tokio::time::Sleep;
 
 use crate::events::CloseCause;
@@ -89,19 +90,34 @@ where
     let mut life = Life::Unstarted(Some((stream, arrival, began, Seat::take(shared))));
     async move {
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-        poll_fn(|cx| {
-            if let Life::Unstarted(parts) = &mut life
-                && let Some((stream, arrival, began, seat)) = parts.take()
-            {
-                life = Life::Running(Connection::new(stream, arrival, began, seat, cx.waker()));
-            }
-            match &mut life {
-                Life::Running(connection) => connection.poll(cx, timer.as_mut()),
-                Life::Unstarted(_) => Poll::Ready(()),
-            }
-        })
-        .await;
+        poll_fn(|cx| life.poll(cx, timer.as_mut())).await;
+        if let Life::Running(connection) = &mut life {
+            // Boxed, since an idle connection would otherwise have room for it.
+            Box::pin(connection.seat.shared().roster.queue_to_leave()).await;
+            connection.reader.may_end = true;
+            poll_fn(|cx| connection.poll(cx, timer.as_mut())).await;
+        }
     }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Life<S> {
+    /// Ready once the connection has begun to end.
+    fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
+        if let Self::Unstarted(parts) = self
+            && let Some((stream, arrival, began, seat)) = parts.take()
+        {
+            *self = Self::Running(Connection::new(stream, arrival, began, seat, cx.waker()));
+        }
+        match self {
+            Self::Running(connection) => connection.poll(cx, timer),
+            Self::Unstarted(_) => Poll::Ready(()),
+        }
+    }
+}
+
+/// Has the task run again, but only after the runtime has looked for other clients' input.
+fn go_on_later(cx: &mut Context<'_>) {
+    let _ = pin!(tokio::task::yield_now()).poll(cx);
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
@@ -131,7 +147,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         let poll = self.advance(cx, timer, now);
         self.client.end_turn(now);
-        if let (Some(journal), true) = (&journal, poll.is_ready() && self.writer.is_blocked()) {
+        if let (Some(journal), true) =
+            (&journal, poll.is_ready() && self.reader.may_end && self.writer.is_blocked())
+        {
             journal.forget(cx.waker());
         }
         poll
@@ -141,7 +159,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         let mut deadline = None;
         if let Stage::Open = self.stage {
             deadline = self.take_turn(cx, now);
-            if self.client.is_closed() {
+            if !self.reader.may_end && (self.client.is_closed() || self.reader.has_ended()) {
+                return Poll::Ready(());
+            } else if self.client.is_closed() {
                 self.reader.discard(&self.client);
                 self.stage = Stage::Flushing { until: now + FLUSH_TIME };
             }
@@ -218,7 +238,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         let has_new_auth_work = !had_auth_work && self.client.auth_work().is_some();
         if !caught_up || has_new_auth_work || (was_choked && !self.is_choked()) {
-            cx.waker().wake_by_ref();
+            go_on_later(cx);
         }
         Time::earliest(self.client.tick(caught_up, now), give_up_at)
     }
@@ -241,10 +261,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         {
             timer.as_mut().reset(self.seat.shared().clock.instant(deadline));
             self.alarm = Some(deadline);
-        }
-        if self.alarm.is_some() && timer.poll(cx).is_ready() {
-            self.alarm = None;
-            cx.waker().wake_by_ref();
+            // The task's waker never changes, so the timer needs to be given it only once. It would
+            // not take it from a task that has spent its budget.
+            if pin!(unconstrained(timer)).poll(cx).is_ready() {
+                self.alarm = None;
+                cx.waker().wake_by_ref();
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
+use super::go_on_later;
 use super::held::Held;
 use crate::events::{CloseCause, Refusal};
 use crate::message::{Budget, Time};
@@ -38,17 +39,23 @@ pub(super) struct Reader {
     /// Why the state machine last stopped taking input.
     stop: Stop,
     end: Option<End>,
+    /// Until this is set, the end of the input is noted, and does not close the client.
+    pub(super) may_end: bool,
 }
 
 impl Default for Reader {
     fn default() -> Self {
-        Self { held: None, stop: Stop::Incomplete(None), end: None }
+        Self { held: None, stop: Stop::Incomplete(None), end: None, may_end: false }
     }
 }
 
 impl Reader {
     pub(super) fn is_paused(&self) -> bool {
         self.stop == Stop::Paused
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.end.is_some()
     }
 
     /// Gives the client what has arrived. False if the turn ended with more at hand.
@@ -86,7 +93,7 @@ impl Reader {
         // The end of the input comes after the packets before it, even when those must wait, unless
         // publishers wait in turn for acknowledgements that can now never come.
         let is_awaited = self.end.is_some() && self.is_paused() && client.is_awaited();
-        if matches!(self.stop, Stop::Incomplete(_)) || is_awaited {
+        if self.may_end && (matches!(self.stop, Stop::Incomplete(_)) || is_awaited) {
             match self.end.replace(End::Closed) {
                 Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
                 Some(End::Failed(error)) => {
@@ -176,7 +183,7 @@ impl Reader {
             self.end = ready!(read);
         }
         if self.end.is_none() {
-            cx.waker().wake_by_ref();
+            go_on_later(cx);
             return Poll::Pending;
         }
         Poll::Ready(())

@@ -7,19 +7,36 @@ use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 use slab::Slab;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use super::Shared;
 
+/// More than can be accepted in one round, so that those who wait to leave cannot pile up.
+const EXITS_AT_ONCE: usize = 512;
+
 /// Unlike a cancellation token, it costs a running task one atomic load and no lock.
-#[derive(Default)]
 pub(crate) struct Roster {
     closing: AtomicBool,
     seats: Mutex<Slab<Waker>>,
     emptied: Notify,
+    exits: Semaphore,
+}
+
+impl Default for Roster {
+    fn default() -> Self {
+        let (closing, seats, emptied) = Default::default();
+        Self { closing, seats, emptied, exits: Semaphore::new(EXITS_AT_ONCE) }
+    }
 }
 
 impl Roster {
+    /// Lets only so many connections end in one round of the scheduler. The rest wait here, and not
+    /// in its queue, where they would stand before every other client.
+    pub(super) async fn queue_to_leave(&self) {
+        let _turn = self.exits.acquire().await;
+        tokio::task::yield_now().await;
+    }
+
     pub(crate) fn is_closing(&self) -> bool {
         self.closing.load(Ordering::SeqCst)
     }

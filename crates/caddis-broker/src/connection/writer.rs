@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::io::AsyncWrite;
 
+use super::go_on_later;
 use crate::message::Time;
 use crate::protocol::Client;
 use crate::session::Output;
@@ -80,7 +81,7 @@ impl Writer {
                 Poll::Ready(Err(error)) => self.fail(error, now),
             }
         }
-        cx.waker().wake_by_ref();
+        go_on_later(cx);
         false
     }
 

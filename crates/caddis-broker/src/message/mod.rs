@@ -4,6 +4,7 @@ mod bridges;
 mod budget;
 mod delivery;
 mod identity;
+mod spares;
 mod stored;
 mod time;
 

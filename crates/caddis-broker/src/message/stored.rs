@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use caddis_codec::{Properties, Property, QoS, wire};
 
-use super::{Budget, Charge, Message, Time};
+use super::{Budget, Charge, Message, Time, spares};
 
 /// What a stored message costs beyond its bytes: its header and the allocator's.
 const OVERHEAD: usize = size_of::<Contents>() + 48;
@@ -107,22 +107,31 @@ pub(crate) struct Stored(Arc<Contents>);
 
 struct Contents {
     /// The topic, the properties and the payload.
-    bytes: Box<[u8]>,
-    properties_start: usize,
-    payload_start: usize,
+    bytes: Vec<u8>,
+    /// A packet has less than 256 MiB.
+    properties_start: u32,
+    payload_start: u32,
     qos: QoS,
     retain: bool,
     expires_at: Option<Time>,
     charge: Charge,
 }
 
+impl Drop for Contents {
+    fn drop(&mut self) {
+        spares::give(std::mem::take(&mut self.bytes));
+    }
+}
+
 impl Stored {
     fn new(message: &MessageRef<'_>, budget: &Budget) -> Self {
         let parts = [message.topic.as_bytes(), message.properties, message.payload];
+        let mut bytes = spares::take(message.size() - OVERHEAD);
+        parts.iter().for_each(|part| bytes.extend_from_slice(part));
         Self(Arc::new(Contents {
-            bytes: parts.concat().into_boxed_slice(),
-            properties_start: message.topic.len(),
-            payload_start: message.topic.len() + message.properties.len(),
+            bytes,
+            properties_start: message.topic.len() as u32,
+            payload_start: (message.topic.len() + message.properties.len()) as u32,
             qos: message.qos,
             retain: message.retain,
             expires_at: message.expires_at,
@@ -131,16 +140,20 @@ impl Stored {
     }
 
     pub(crate) fn topic(&self) -> &str {
-        str::from_utf8(&self.0.bytes[..self.0.properties_start]).unwrap_or_default()
+        str::from_utf8(&self.0.bytes[..self.0.properties_start as usize]).unwrap_or_default()
     }
 
     fn payload(&self) -> &[u8] {
-        &self.0.bytes[self.0.payload_start..]
+        &self.0.bytes[self.0.payload_start as usize..]
     }
 
     /// The payload, after the properties if they are wanted.
     pub(crate) fn tail(&self, with_properties: bool) -> &[u8] {
-        if with_properties { &self.0.bytes[self.0.properties_start..] } else { self.payload() }
+        if with_properties {
+            &self.0.bytes[self.0.properties_start as usize..]
+        } else {
+            self.payload()
+        }
     }
 
     pub(crate) fn qos(&self) -> QoS {
@@ -174,7 +187,7 @@ impl Stored {
             &*self.0;
         MessageRef {
             topic: self.topic(),
-            properties: &bytes[*properties_start..*payload_start],
+            properties: &bytes[*properties_start as usize..*payload_start as usize],
             payload: self.payload(),
             qos: *qos,
             retain: *retain,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use caddis_codec::wire::Frame;
+use caddis_codec::wire::{self, Frame};
 use caddis_codec::{Ack, Disconnect, Packet, PacketType, Property, ReasonCode};
 
 use super::Line;
@@ -11,7 +11,7 @@ use super::aliases::Aliases;
 use super::exchange::{Exchange, Progress};
 use super::intake::{Handled, MAX_UNTAKEN_OUTPUT, Turn};
 use super::pace::Pace;
-use super::publish::Waiting;
+use super::publish::{Waiting, release};
 use super::standing::Standing;
 use crate::auth::{AuthStep, Rights};
 use crate::events::{CloseCause, Refusal};
@@ -21,6 +21,8 @@ use crate::session::{Output, Session};
 
 /// Turns that a connection which is being taken over gets, to handle what it has already sent.
 const TAKEOVER_GRACE_TURNS: u8 = 32;
+/// Bounds how long the session is locked.
+const ACKS_AT_ONCE: usize = 256;
 /// Under a low `limits.max_subscriptions`, a packet of this many filters still gets its SUBACK.
 const MOST_FILTERS_AT_LEAST: usize = 1024;
 
@@ -118,7 +120,10 @@ impl Active {
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
         match packet {
-            Packet::PubRel(ack) => self.release(line, ack.packet_id),
+            Packet::PubRel(ack) => {
+                release(&mut self.session.lock(), &mut self.unreleased, line, ack.packet_id);
+                Ok(())
+            }
             Packet::Subscribe(subscribe) => self.subscribe(line, &subscribe, turn),
             Packet::Unsubscribe(unsubscribe) => self.unsubscribe(line, &unsubscribe, turn),
             Packet::Auth(auth) => Exchange::receive(&mut self.exchange, &auth),
@@ -152,6 +157,21 @@ impl Active {
             turn.now,
         );
         outcome.map_err(|_| CloseCause::WrongAck(packet_type, packet_id))
+    }
+
+    /// Handles the run of acknowledgements at the start of `input` under one lock, and counts them.
+    /// It stops short of one that is at fault.
+    pub(super) fn handle_bare_acks(&mut self, line: &Line, input: &[u8], now: Time) -> usize {
+        let (mut state, cx) = (self.session.lock(), &line.router().cx);
+        let acks = input.chunks(wire::BARE_ACK_LEN).take(ACKS_AT_ONCE).map_while(wire::bare_ack);
+        let handle = |&(packet_type, id): &(PacketType, u16)| match packet_type {
+            PacketType::PubRel => {
+                release(&mut state, &mut self.unreleased, line, id);
+                true
+            }
+            _ => state.outbox.acknowledge(packet_type, id, ReasonCode::SUCCESS, cx, now).is_ok(),
+        };
+        acks.take_while(handle).count()
     }
 
     fn ping(&self, line: &Line, turn: &mut Turn<'_>) -> Result<(), CloseCause> {

@@ -125,6 +125,13 @@ impl Client {
         if turn.is_spent() {
             return Ok(Err(Stop::Done));
         }
+        if let (Phase::Active(active), Some(_)) = (&mut self.phase, wire::bare_ack(input))
+            && let count @ 1.. = active.handle_bare_acks(&self.line, input, turn.now)
+        {
+            turn.work += count;
+            turn.received.packets += count as u64 - 1;
+            return Ok(Ok(count * wire::BARE_ACK_LEN));
+        }
         let frame = match self.frame(input)? {
             Ok(frame) => frame,
             Err(missing) => return Ok(Err(Stop::Incomplete(missing))),

@@ -1,6 +1,6 @@
 //! PUBLISH from a client, and the PUBREL that ends a QoS 2 one.
 
-use caddis_codec::wire::{self, Frame, PublishRef};
+use caddis_codec::wire::{Frame, PublishRef};
 use caddis_codec::{Ack, Packet, PacketType, QoS, ReasonCode};
 
 use super::Line;
@@ -10,7 +10,7 @@ use super::intake::{Handled, Turn};
 use crate::events::{CloseCause, Event, Peer, Refusal, Request};
 use crate::message::{MessageRef, forwarded_properties};
 use crate::router::{Patience, Published, Publisher};
-use crate::session::Ticket;
+use crate::session::{State, Ticket};
 
 /// A PUBLISH that stays in the input until its ticket is called.
 pub(super) struct Waiting {
@@ -98,9 +98,8 @@ impl Active {
         let PublishRef { qos, packet_id, .. } = *publish;
         if qos == QoS::ExactlyOnce && self.session.lock().unreleased.contains_key(&packet_id) {
             // MQTT-4.3.3-10
-            return self
-                .acknowledge(line, PacketType::PubRec, packet_id, ReasonCode::SUCCESS)
-                .map(|()| Handled::Done);
+            self.session.lock().outbox.put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
+            return Ok(Handled::Done);
         }
         let router = line.router();
         let receive_maximum = router.cx.config.limits.receive_maximum;
@@ -137,7 +136,7 @@ impl Active {
         .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
         turn.work += turn.route.take_work();
         match outcome {
-            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0)?,
+            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0),
             Ok(Published::Wait(ticket)) => {
                 let length = message.size();
                 self.waiting = Some(Box::new(Waiting { ticket, length }));
@@ -149,30 +148,23 @@ impl Active {
     }
 
     #[inline]
-    fn accept(
-        &mut self,
-        line: &Line,
-        qos: QoS,
-        packet_id: u16,
-        has_subscribers: bool,
-    ) -> Result<(), CloseCause> {
+    fn accept(&mut self, line: &Line, qos: QoS, packet_id: u16, has_subscribers: bool) {
         match qos {
-            QoS::AtMostOnce => Ok(()),
+            QoS::AtMostOnce => {}
             QoS::AtLeastOnce => {
                 let reason = if has_subscribers {
                     ReasonCode::SUCCESS
                 } else {
                     ReasonCode::NO_MATCHING_SUBSCRIBERS
                 };
-                self.acknowledge(line, PacketType::PubAck, packet_id, reason)
+                self.session.lock().outbox.put_ack(PacketType::PubAck, packet_id, reason);
             }
             QoS::ExactlyOnce => {
                 let mut state = self.session.lock();
                 state.unreleased.insert(packet_id, true);
                 state.outbox.touch(&line.router().cx);
-                drop(state);
+                state.outbox.put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
                 self.unreleased += 1;
-                self.acknowledge(line, PacketType::PubRec, packet_id, ReasonCode::SUCCESS)
             }
         }
     }
@@ -221,31 +213,15 @@ impl Active {
             wrap(Ack { packet_id, reason, properties })
         })
     }
+}
 
-    #[inline]
-    pub(super) fn release(&mut self, line: &Line, packet_id: u16) -> Result<(), CloseCause> {
-        let mut state = self.session.lock();
-        let came_on_this_connection = state.unreleased.remove(&packet_id);
-        state.outbox.touch(&line.router().cx);
-        drop(state);
-        self.unreleased -= usize::from(came_on_this_connection == Some(true));
-        let reason = came_on_this_connection
-            .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);
-        self.acknowledge(line, PacketType::PubComp, packet_id, reason)
-    }
-
-    /// No acknowledgement of this form is larger than the CONNACK that the client has taken.
-    #[inline]
-    fn acknowledge(
-        &self,
-        line: &Line,
-        packet_type: PacketType,
-        packet_id: u16,
-        reason: ReasonCode,
-    ) -> Result<(), CloseCause> {
-        self.reply(|output| {
-            wire::put_ack(packet_type, packet_id, reason, line.version(), output.buffer());
-            Ok(())
-        })
-    }
+/// `unreleased` counts the QoS 2 publishes of this connection that await their PUBREL.
+#[inline]
+pub(super) fn release(state: &mut State, unreleased: &mut usize, line: &Line, packet_id: u16) {
+    let came_on_this_connection = state.unreleased.remove(&packet_id);
+    state.outbox.touch(&line.router().cx);
+    *unreleased -= usize::from(came_on_this_connection == Some(true));
+    let reason = came_on_this_connection
+        .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);
+    state.outbox.put_ack(PacketType::PubComp, packet_id, reason);
 }

@@ -258,6 +258,7 @@ impl Router {
             }
         }
         let next = self.timers.lock().first_key_value().map(|((due, _), _)| *due);
+        let next = if self.sweep() { Some(now) } else { next };
         Time::earliest(next, self.retained.remove_expired(&self.cx, now))
     }
 
@@ -331,10 +332,7 @@ impl Router {
     }
 
     fn end(&self, session: &Session, cause: DropCause, now: Time) {
-        let subscriptions = std::mem::take(&mut session.lock().subscriptions);
-        for filter in subscriptions.keys() {
-            self.remove_from_table(session.key, filter);
-        }
+        self.unsubscribe_all(session);
         let mut state = session.lock();
         let (unacknowledged, unsent) = state.outbox.close(&self.cx);
         let will = state.pending_will.take();

@@ -103,6 +103,9 @@ impl Router {
             filters += usize::from(!found.sessions.is_empty());
             route.groups.extend(found.groups.values().cloned());
             for subscriber in found.sessions.values() {
+                if subscriber.session.has_ended.load(Ordering::SeqCst) {
+                    continue;
+                }
                 if subscriber.options.no_local && publisher == Some(&subscriber.session.client_id) {
                     continue; // MQTT-3.8.3-3
                 }

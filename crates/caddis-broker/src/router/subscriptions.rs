@@ -15,11 +15,15 @@ use super::trie::{Trie, Vacancy};
 use crate::auth::Rules;
 use crate::events::Refusal;
 use crate::message::{GroupId, MessageRef, Terms, Time};
-use crate::session::{Cursor, Replay, Session, shrink};
+use crate::session::{Cursor, Replay, Session, SmallMap, shrink};
 use crate::store::SubscriptionRow;
 
 /// What a subscription is charged for each level of its filter, were no trie node shared.
 const LEVEL_COST: usize = size_of::<Trie<Subscribers>>() + 128;
+const FILTERS_AT_ONCE: usize = 256;
+
+/// A filter, with its group if it is shared.
+type Subscription = (Box<str>, Option<GroupId>);
 
 #[derive(Clone)]
 pub(super) struct Subscriber {
@@ -43,9 +47,9 @@ impl Subscriber {
 #[derive(Default)]
 pub(super) struct Subscribers {
     /// By session key.
-    pub(super) sessions: HashMap<u64, Subscriber>,
+    pub(super) sessions: SmallMap<u64, Subscriber>,
     /// By share name.
-    pub(super) groups: HashMap<Box<str>, Arc<Group>>,
+    pub(super) groups: SmallMap<Box<str>, Arc<Group>>,
 }
 
 impl Vacancy for Subscribers {
@@ -56,6 +60,8 @@ impl Vacancy for Subscribers {
 
 #[derive(Default)]
 pub(super) struct Table {
+    /// By the key of an ended session, its filters that are still in the trie.
+    unswept: Vec<(u64, Vec<Subscription>)>,
     pub(super) trie: Trie<Subscribers>,
     pub(super) rules: Option<Arc<Rules>>,
     pub(super) groups: HashMap<GroupId, Arc<Group>>,
@@ -208,7 +214,9 @@ impl Router {
                 });
                 Arc::new(Group::new(id, filter.into(), &self.cx.budget))
             };
-            found.groups.entry(share_name.into()).or_insert_with(create).clone()
+            let group = found.groups.get(share_name).cloned().unwrap_or_else(create);
+            found.groups.insert(share_name.into(), group.clone());
+            group
         });
         table.groups.insert(group.id, group.clone());
         if member.session.lock().outbox.is_durable() {
@@ -226,7 +234,6 @@ impl Router {
             if state.subscriptions.remove(filter).is_none() {
                 return false;
             }
-            shrink(&mut state.subscriptions, 0);
             state.save_subscription(session.key, filter, None, &self.cx);
             let charged = state.charge.bytes();
             state.charge.set(charged - cost(filter));
@@ -235,21 +242,41 @@ impl Router {
         true
     }
 
-    pub(super) fn remove_from_table(&self, session_key: u64, filter: &str) {
+    /// For a session that is ending. To remove many filters at once would hold everyone else up, so
+    /// those are left to [`sweep`](Self::sweep). A group must know of a lost member now.
+    pub(super) fn unsubscribe_all(&self, session: &Session) {
+        let mut filters = std::mem::take(&mut session.lock().subscriptions).into_entries();
+        let are_few = filters.len() <= FILTERS_AT_ONCE;
+        session.has_ended.store(true, Ordering::SeqCst);
+        for (filter, _) in filters.extract_if(.., |(_, group)| are_few || group.is_some()) {
+            self.remove_from_table(session.key, &filter);
+        }
+        if !filters.is_empty() {
+            self.change_table(|table| table.unswept.push((session.key, filters)));
+        }
+    }
+
+    /// Removes some of the filters that ended sessions left behind. True if there are more.
+    pub(super) fn sweep(&self) -> bool {
+        let mut table = self.table.write();
+        let Some((key, mut filters)) = table.unswept.pop() else { return false };
+        for (filter, _) in filters.drain(filters.len().saturating_sub(FILTERS_AT_ONCE)..) {
+            table.trie.update(&filter, |found| found.sessions.remove(&key));
+        }
+        table.unswept.extend((!filters.is_empty()).then_some((key, filters)));
+        !table.unswept.is_empty()
+    }
+
+    fn remove_from_table(&self, session_key: u64, filter: &str) {
         let Some((share_name, unshared)) = topic::split_shared(filter) else {
             return self.change_table(|table| {
-                table.trie.update(filter, |found| {
-                    found.sessions.remove(&session_key);
-                    shrink(&mut found.sessions, 0);
-                });
+                table.trie.update(filter, |found| found.sessions.remove(&session_key));
             });
         };
         let ended = self.change_table(|table| {
             let ended = table.trie.update(unshared, |found| {
                 let is_deserted = found.groups.get(share_name)?.leave(session_key);
-                let ended = is_deserted.then(|| found.groups.remove(share_name))?;
-                shrink(&mut found.groups, 0);
-                ended
+                is_deserted.then(|| found.groups.remove(share_name))?
             })?;
             table.groups.remove(&ended.id);
             shrink(&mut table.groups, 0);

@@ -1,8 +1,6 @@
 //! Values by topic filter, found by the topic names that match.
 
-use foldhash::HashMap;
-
-use crate::session::shrink;
+use crate::session::SmallMap;
 
 /// A value that can stand for nothing, so that its node can go.
 pub(super) trait Vacancy: Default {
@@ -12,7 +10,7 @@ pub(super) trait Vacancy: Default {
 #[derive(Default)]
 pub(super) struct Trie<V> {
     value: V,
-    literals: HashMap<Box<str>, Box<Self>>,
+    literals: SmallMap<Box<str>, Box<Self>>,
     single_level: Option<Box<Self>>,
     multi_level: Option<Box<Self>>,
 }
@@ -41,11 +39,15 @@ impl<V: Vacancy> Trie<V> {
             _ => {
                 let (result, is_empty) = match self.literals.get_mut(level) {
                     Some(child) => descend(child),
-                    None => descend(self.literals.entry(level.into()).or_default()),
+                    None => {
+                        let mut child = Box::default();
+                        let outcome = descend(&mut child);
+                        self.literals.insert(level.into(), child);
+                        outcome
+                    }
                 };
                 if is_empty {
                     self.literals.remove(level);
-                    shrink(&mut self.literals, 0);
                 }
                 return result;
             }

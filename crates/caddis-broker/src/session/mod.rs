@@ -8,10 +8,12 @@ mod outbox;
 mod output;
 mod queue;
 mod replay;
+mod small_map;
 mod strays;
 mod ticket;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::Waker;
 
 use foldhash::HashMap;
@@ -29,6 +31,7 @@ pub(crate) use link::{Link, LinkLimits};
 pub(crate) use outbox::{Holdings, Outbox, Prospect, Room};
 pub(crate) use output::Output;
 pub(crate) use replay::{Cursor, Replay, RetainedSource, Step};
+pub(crate) use small_map::SmallMap;
 pub(crate) use ticket::{Hold, Ticket, Waiters};
 
 const NEVER_EXPIRES: u32 = u32::MAX;
@@ -65,6 +68,8 @@ pub(crate) struct Session {
     /// Unique in the broker, unlike the client id, which a later session may reuse.
     pub(crate) key: u64,
     pub(crate) client_id: Arc<str>,
+    /// Once set, what is left of its subscriptions gets nothing.
+    pub(crate) has_ended: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -99,7 +104,7 @@ pub(crate) struct State {
     /// Whether it is an administrator who waits.
     pub(crate) is_dismissed: bool,
     /// Each filter, with its group if it is shared.
-    pub(crate) subscriptions: HashMap<Box<str>, Option<GroupId>>,
+    pub(crate) subscriptions: SmallMap<Box<str>, Option<GroupId>>,
     /// For the session itself and its subscriptions.
     pub(crate) charge: Charge,
     /// For the packet ids that it keeps, as of the last trim. That is enough to count offline sessions.
@@ -124,7 +129,7 @@ impl Session {
             ownership: Ownership::Owned,
             contenders: Waiters::default(),
             is_dismissed: false,
-            subscriptions: HashMap::default(),
+            subscriptions: SmallMap::default(),
             charge: budget.charge(size_of::<Self>() + names),
             identity,
             ids_charge: budget.charge(0),
@@ -135,7 +140,7 @@ impl Session {
             ledger: None,
             outbox: Outbox::new(client_id.clone(), budget),
         };
-        Self { key, client_id, state: Mutex::new(state) }
+        Self { key, client_id, has_ended: AtomicBool::new(false), state: Mutex::new(state) }
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 pub use crate::decode::PublishRef;
 use crate::decode::Reader;
-use crate::{Error, Packet, Property, Version};
+use crate::{Error, Packet, PacketType, Property, Version};
 pub use header::FixedHeader;
 pub(crate) use header::{check_minimal, read_varint};
 pub use quoted::Quoted;
@@ -56,6 +56,18 @@ impl<'a> Frame<'a> {
     pub(crate) fn reader(self, version: Version, owner: Option<&'a Bytes>) -> Reader<'a, ()> {
         Reader::new(self.bytes, self.header.header_len(), version, owner, ())
     }
+}
+
+/// The length of a PUBACK, PUBREC, PUBREL or PUBCOMP that has only its packet id.
+pub const BARE_ACK_LEN: usize = 4;
+
+/// The type and id of such a packet at the start of `buffer`. It means success in every version.
+#[inline]
+pub fn bare_ack(buffer: &[u8]) -> Option<(PacketType, u16)> {
+    let &[first, 2, high, low] = buffer.first_chunk()? else { return None };
+    let types = [PacketType::PubAck, PacketType::PubRec, PacketType::PubRel, PacketType::PubComp];
+    let packet_type = types.into_iter().find(|each| each.first_byte() == first)?;
+    Some((packet_type, u16::from_be_bytes([high, low]))).filter(|(_, id)| *id != 0)
 }
 
 /// The version that a CONNECT asks for, read from as much of it as has arrived.

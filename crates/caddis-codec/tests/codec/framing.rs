@@ -99,3 +99,22 @@ fn a_decoded_payload_points_into_the_input() {
         assert_eq!(publish.payload.as_ptr_range(), expected);
     }
 }
+
+#[test]
+fn a_bare_acknowledgement_is_just_what_the_decoder_takes_for_one() {
+    for version in ALL {
+        for (first, length, id) in
+            (0..=255).flat_map(|first| [(first, 2, 7), (first, 2, 0), (first, 3, 7)])
+        {
+            let bytes = [first, length, 0, id];
+            let decoded =
+                Codec::new(version).decode(&mut BytesMut::from(&bytes[..])).ok().flatten();
+            if let Some((packet_type, id)) = caddis_codec::wire::bare_ack(&bytes) {
+                let packet = decoded.unwrap();
+                assert_eq!((packet.packet_type(), packet.packet_id()), (packet_type, Some(id)));
+                assert_eq!(packet.reasons(), [caddis_codec::ReasonCode::SUCCESS]);
+            }
+        }
+    }
+    assert!(caddis_codec::wire::bare_ack(&hex("62 02 00 01")).is_some());
+}

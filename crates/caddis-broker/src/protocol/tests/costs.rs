@@ -116,3 +116,19 @@ fn subscribe_all(filters: Vec<String>) -> Packet {
 fn unsubscribe_all(filters: Vec<String>) -> Packet {
     Packet::Unsubscribe(caddis_codec::Unsubscribe { packet_id: 1, filters, ..Default::default() })
 }
+
+#[test]
+fn many_filters_of_an_ended_session_get_nothing_and_are_removed_bit_by_bit() {
+    let world = World::new();
+    let hoarder = world.connect("hoarder");
+    numbers(0..1000).iter().for_each(|filter| hoarder.subscribe(filter, Q1));
+    hoarder.with_client(|client| client.hang_up(false, world.now()));
+    assert_eq!(world.router().run_timers(world.now()), Some(world.now()));
+
+    let publisher = world.connect("p");
+    numbers(0..1000).iter().for_each(|topic| publisher.publish(message(topic, 0, Q1)));
+    publisher.vanish();
+    world.pass_seconds(1);
+
+    assert!(world.drops().is_empty() && world.router().is_vacant());
+}

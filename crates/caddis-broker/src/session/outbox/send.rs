@@ -53,6 +53,14 @@ impl Outbox {
         self.link.as_mut().map(|link| &mut link.output)
     }
 
+    /// No acknowledgement of this form is larger than the CONNACK that the client has taken.
+    #[inline]
+    pub(crate) fn put_ack(&mut self, packet_type: PacketType, id: u16, reason: ReasonCode) {
+        if let Some(link) = &mut self.link {
+            link.put_ack(packet_type, id, reason);
+        }
+    }
+
     /// Gives the connection its next write.
     pub(crate) fn collect(
         &mut self,
