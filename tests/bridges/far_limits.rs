@@ -107,3 +107,31 @@ fn refused_subscription_is_logged() {
     let edge = linked_edge(central.address(), &[BOTH]);
     edge.wait_for_log(&["refused the subscription to \"#\"", "mqtt.refused_filters"]);
 }
+
+#[test]
+fn malformed_message_that_the_far_broker_passed_on_is_dropped_alone() {
+    let far = Puppet::new();
+    let edge = edge(far.address(), &[BOTH]);
+    let (mut here, mut link) = (edge.subscriber("", "#", QOS_1), far.link(false, &[]));
+
+    link.send_bytes(&hex("32 0A 00 01 61 00 07 04 08 00 01 23"));
+    link.send(order(1).id(8));
+
+    assert_eq!([link.next(), link.next()], [7, 8].map(|id| Packet::PubAck(Ack::new(id))));
+    here.expect_numbers([1]);
+    edge.wait_for_log(&["dropped 1 message", "Response Topic"]);
+}
+
+#[test]
+fn retained_qos_0_message_that_ends_every_link_is_left_out_at_last() {
+    let central = Broker::with(&["limits.max_packet_size = '1KiB'"]);
+    let edge = linked_edge(central.address(), &["mqtt = '3.1.1'", OUT]);
+    edge.client(V5, "").publish(numbered("out/large", 0, 2 * KIB).retained());
+    edge.wait_for_log(&["retained messages are not sent again"]);
+}
+
+#[test]
+fn far_broker_without_retain_still_takes_a_bridge_that_tells_its_state() {
+    let central = Broker::with(&["mqtt.retain = false"]);
+    linked_edge(central.address(), &["remote_state_topic = 'state'", OUT]);
+}

@@ -177,3 +177,22 @@ fn changed_topics_take_effect_and_a_removed_bridge_is_reported() {
     edge.broker.wait_for_log(&["the bridge \"up\" is not in the settings"]);
     edge.broker.subscriber("", STATE, QOS_0).expect_nothing();
 }
+
+#[test]
+fn return_from_a_fallback_releases_old_ids_even_after_a_restart() {
+    let (first, second) = (Puppet::new(), Broker::start());
+    let fallback = Cable::to(second.address());
+    let lines = format!("fallback_urls = ['mqtt://{}']", fallback.address);
+    let mut edge = Durable::start(&bridge(&format!("mqtt://{}", first.address()), &[&lines, OUT]));
+    let mut there = second.subscriber("", "#", QOS_2);
+    let mut link = first.link(false, &[]);
+    edge.broker.client(V5, "").publish(message("out/a", "").qos(QOS_2));
+    link.receive_unacknowledged();
+    drop(link);
+    there.receive();
+
+    edge.crash();
+
+    let mut link = first.link(true, &[]);
+    assert_eq!(link.next(), Packet::PubRel(Ack::new(1)));
+}

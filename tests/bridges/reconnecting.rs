@@ -133,3 +133,17 @@ fn ids_that_this_broker_kept_from_a_lost_far_session_cost_no_message() {
         assert_eq!(here.receive().text(), words);
     }
 }
+
+#[test]
+fn far_broker_that_never_answers_a_subscription_is_left() {
+    let far = Puppet::new();
+    let edge = edge(far.address(), &["keepalive = 1", BOTH]);
+    let (mut link, _) = far.accept();
+    link.send(Packet::ConnAck(ConnAck::default()));
+    while let Some(packet) = link.next_or_end() {
+        if packet == Packet::PingReq {
+            link.send(Packet::PingResp);
+        }
+    }
+    edge.wait_for_log(&["is down", "but not a SUBSCRIBE"]);
+}

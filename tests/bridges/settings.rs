@@ -35,6 +35,11 @@ fn wrong_settings_are_explained_with_their_line() {
         ),
         (topic("filter = 'a'\nlocal_prefix = '+/'"), "cannot hold a wildcard"),
         (bridge("mqtt://site:secret@host", &[OUT]), ":2: bridges.url cannot hold a login"),
+        (bridge(FAR, &["fallback_urls = 'ws://h/?secret'", OUT]), "must be a list of URLs"),
+        (
+            format!("mqtt.wildcard_subscriptions = false\n{}", bridge(FAR, &[OUT])),
+            "cannot subscribe",
+        ),
         (bridge("host:1883", &[OUT]), "must be a URL"),
         (bridge(FAR, &["password = 'secret'", OUT]), "no username"),
         (bridge(FAR, &["ca = 'ca.pem'", OUT]), "is not encrypted"),

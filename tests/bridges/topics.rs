@@ -120,3 +120,21 @@ fn floods_both_ways_through_small_queues_do_not_deadlock() {
         }
     });
 }
+
+#[test]
+fn at_the_first_link_own_retained_values_win_and_cross_once() {
+    let (central, cable) = (Broker::start(), Cable::new());
+    let edge = edge(cable.address, &[BOTH]);
+    let (mut here, mut there) = (edge.client(V5, ""), central.client(V5, ""));
+    there.publish(message("a", "far").qos(QOS_2).retained());
+    here.publish(message("a", "near").qos(QOS_2).retained());
+    there.subscribe("#", QOS_2);
+    there.receive();
+
+    cable.plug(central.address());
+
+    assert_eq!(there.receive().text(), "near");
+    here.publish(message("b", "next").qos(QOS_2));
+    assert_eq!(there.receive().text(), "next");
+    assert_eq!(edge.subscriber("", "a", QOS_0).receive().text(), "near");
+}

@@ -49,7 +49,7 @@ pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
             queued: (holdings.queued + holdings.inflight) as u64,
             sent: bridge.sent.load(Relaxed),
             received: bridge.received.load(Relaxed),
-            dropped: holdings.dropped,
+            dropped: holdings.dropped + bridge.refused.load(Relaxed),
             failures: bridge.failures.load(Relaxed),
         }
     });

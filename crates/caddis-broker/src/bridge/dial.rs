@@ -100,8 +100,9 @@ impl Dialer {
         let credentials = reading.await.map_err(|_| Fault::Shutdown)??;
         let older = if self.settings.try_private { Dialect::Private } else { Dialect::Plain };
         let mut dialect = if self.settings.mqtt == Version::V5 { Dialect::V5 } else { older };
+        let mut retains_will = true;
         loop {
-            let attempt = self.attempt(destination, dialect, &credentials, limits);
+            let attempt = self.attempt(destination, (dialect, retains_will), &credentials, limits);
             let outcome = tokio::time::timeout(limits.connect_timeout, attempt).await;
             let outcome = outcome.map_err(|_| Fault::ConnectTimeout(limits.connect_timeout))?;
             let is_unsupported = matches!(&outcome, Err(Fault::Refused(verdict))
@@ -109,6 +110,12 @@ impl Dialer {
             dialect = match (dialect, &outcome) {
                 // A bare close may be the network's doing, and must not cost messages their properties.
                 (Dialect::V5, _) if is_unsupported => older,
+                (_, Err(Fault::Refused(verdict)))
+                    if verdict.reason == ReasonCode::RETAIN_NOT_SUPPORTED
+                        && std::mem::take(&mut retains_will) =>
+                {
+                    dialect
+                }
                 (Dialect::Private, Err(Fault::Unanswered)) => Dialect::Plain,
                 (Dialect::Private, _) if is_unsupported => Dialect::Plain,
                 _ => return outcome,
@@ -119,20 +126,22 @@ impl Dialer {
     async fn attempt(
         &self,
         destination: &Destination,
-        dialect: Dialect,
+        (dialect, retains_will): (Dialect, bool),
         credentials: &Credentials,
         limits: &Limits,
     ) -> Result<(Wire, Terms), Fault> {
         let stream =
             dial(destination, credentials.tls.clone()).await.map_err(Fault::Unreachable)?;
         let mut far = Wire::new(stream, dialect.version(), limits.max_packet_size);
-        far.send(&Packet::Connect(Box::new(self.greeting(dialect, credentials, limits)?)));
+        let mut greeting = self.greeting(dialect, credentials, limits)?;
+        greeting.will.iter_mut().for_each(|will| will.retain = retains_will);
+        far.send(&Packet::Connect(Box::new(greeting)));
         let connack = match (far.next().await, far.unread()) {
             (Ok(Received::Packet(Packet::ConnAck(connack))), _) => connack,
             (Ok(Received::Packet(packet)), _) => {
                 return Err(Fault::Unexpected(packet.packet_type()));
             }
-            (Ok(Received::Oversized(_)), _) => return Err(Fault::Unexpected(PacketType::Publish)),
+            (Ok(Received::Unusable(..)), _) => return Err(Fault::Unexpected(PacketType::Publish)),
             // An older broker refuses 5.0 in its own form.
             (Err(Fault::BadPacket(_)), [0x20, 2, _, 1 | 0x84, ..] | [0x20, 3, _, 1, ..]) => {
                 ConnAck { reason: ReasonCode::UNSUPPORTED_PROTOCOL_VERSION, ..ConnAck::default() }
@@ -165,7 +174,6 @@ impl Dialer {
         connect.will = settings.remote_state_topic.clone().map(|topic| Will {
             topic,
             payload: "0".into(),
-            retain: true,
             ..Will::default()
         });
         // No Maximum Packet Size is given, since the far broker would then drop in silence.

@@ -35,6 +35,8 @@ pub(super) enum Fault {
     Unexpected(PacketType),
     #[error("nothing arrived for one and a half times the keepalive of {}", format_duration(*.0))]
     KeepAlive(Duration),
+    #[error("the far broker answers pings, but not a SUBSCRIBE or PUBREL")]
+    Unopened,
     #[error("its session at this broker was closed{}", .0.as_ref().map(|verdict| format!(" with {verdict}")).unwrap_or_default())]
     Near(Option<Verdict>),
     #[error("the broker is shutting down")]

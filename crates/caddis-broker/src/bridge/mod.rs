@@ -9,6 +9,8 @@ mod echo;
 mod fault;
 mod lane;
 mod near;
+mod opening;
+mod pairing;
 mod relay;
 mod status;
 mod suspicion;
@@ -18,6 +20,7 @@ mod wire;
 use std::sync::Arc;
 use std::time::Duration;
 
+use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, sleep};
 
 use crate::config::{self, ConfigError, Destination};
@@ -35,7 +38,16 @@ const STEADY: Duration = Duration::from_secs(10);
 pub(crate) struct Plan(Dialer);
 
 impl Plan {
-    pub(crate) fn new(settings: &config::Bridge) -> Result<Self, ConfigError> {
+    pub(crate) fn new(settings: &config::Bridge, mqtt: &config::Mqtt) -> Result<Self, ConfigError> {
+        let outgoing = topics::Topics::new(&settings.topics, config::Direction::Out, mqtt.max_qos);
+        for filter in outgoing.interests.keys() {
+            if let Err(refusal) = crate::protocol::check_filter(mqtt, filter) {
+                let (name, filter) = (Quoted(&settings.name), Quoted(filter));
+                return Err(ConfigError::new(format!(
+                    "the bridge {name} cannot subscribe to {filter}: {refusal}"
+                )));
+            }
+        }
         Dialer::new(settings).map(Self)
     }
 }
@@ -52,14 +64,8 @@ pub(crate) async fn start(plans: Vec<Plan>, shared: &Arc<Shared>) -> Vec<Arc<Sta
         statuses.push(status);
 
         let destinations = dialer.settings().destinations();
-        let mut bridge = Bridge {
-            far_sessions: vec![FarSession::Unknown; destinations.len()],
-            destinations,
-            dialer,
-            near,
-            memory: Memory::default(),
-            relay: None,
-        };
+        let mut bridge =
+            Bridge { destinations, dialer, near, memory: Memory::default(), relay: None };
         let seat = Seat::take(shared);
         tokio::spawn(async move {
             seat.until_shutdown(bridge.run()).await;
@@ -69,19 +75,9 @@ pub(crate) async fn start(plans: Vec<Plan>, shared: &Arc<Shared>) -> Vec<Arc<Sta
     statuses
 }
 
-/// What the session at one address has to do with the near one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum FarSession {
-    Unknown,
-    Paired,
-    /// The near session has since dealt with another broker, so their packet ids disagree.
-    Estranged,
-}
-
 struct Bridge {
     dialer: Dialer,
     destinations: Vec<Destination>,
-    far_sessions: Vec<FarSession>,
     near: Near,
     memory: Memory,
     /// There while it is linked.
@@ -102,7 +98,7 @@ impl Bridge {
                 }
             }
             sleep(jittered(backoff)).await;
-            backoff = (backoff * 2).min(reconnect_max.max(reconnect_min));
+            backoff = (backoff * 2).min(reconnect_max);
             self.near.restore().await;
         }
     }
@@ -117,20 +113,19 @@ impl Bridge {
                 return None;
             }
         };
-        let is_other_session =
-            !terms.session_present || self.far_sessions[index] == FarSession::Estranged;
-        if is_other_session {
-            let paired = self.far_sessions.iter_mut().filter(|far| **far == FarSession::Paired);
-            paired.for_each(|far| *far = FarSession::Estranged);
-            self.near.start_afresh();
-        }
-        self.far_sessions[index] = FarSession::Paired;
-
         let began = Instant::now();
-        let relay = Relay::open(far, terms, self.dialer.settings(), (&mut self.near, &self.memory));
+        let meeting = self.near.meet(destination, terms.session_present);
+        let relay = Relay::open(
+            far,
+            terms,
+            meeting,
+            self.dialer.settings(),
+            (&mut self.near, &self.memory),
+        );
         let (_, relay) = self.relay.insert((index, relay));
         let fault = match relay.until_ready(&self.near, &mut self.memory).await {
             Ok(()) => {
+                relay.note_up(&mut self.near);
                 self.near.report_up(destination, terms.dialect);
                 relay.until_broken(&self.near, &mut self.memory).await
             }

@@ -7,13 +7,14 @@ use std::time::{Duration, SystemTime};
 use caddis_codec::wire::Quoted;
 use caddis_codec::{
     Connect, Disconnect, MAX_PACKET_SIZE, Packet, Properties, Property, QoS, RetainHandling,
-    Subscribe, Unsubscribe, Version,
+    Subscribe, SubscriptionOptions, Unsubscribe, Version,
 };
 use foldhash::HashMap;
 use tracing::warn;
 
 use super::dial::Dialect;
 use super::lane::Capacity;
+use super::pairing::{Meeting, Pairings};
 use super::status::Condition;
 use super::topics::Topics;
 use super::wire::Wire;
@@ -25,6 +26,8 @@ use crate::message::{BRIDGE_ID_PREFIX, bridge_state_topic};
 use crate::protocol::Arrival;
 use crate::router::Router;
 
+/// The packet id of the SUBSCRIBE for the outgoing topics.
+pub(super) const TOPICS_ID: u16 = 3;
 const PIPE_SIZE: usize = 64 * 1024;
 /// With a full disk the session cannot be saved, and the broker must start all the same.
 const PREPARING_TIME: Duration = Duration::from_secs(2);
@@ -34,10 +37,9 @@ pub(super) struct Near {
     pub(super) status: Arc<Status>,
     pub(super) outgoing: Topics,
     pub(super) incoming: Topics,
-    /// Whether the far broker may lack what is retained here, and this one what is retained there.
-    pub(super) is_out_of_step: bool,
-    /// Whether the far broker may hold packet ids that this session knows nothing of.
-    pub(super) has_other_ids: bool,
+    pairings: Pairings,
+    /// Whether it has filters that no link has served yet.
+    has_new_filters: bool,
     /// What was last reported of each address, since the link was last up.
     reported: HashMap<usize, String>,
 }
@@ -50,8 +52,8 @@ impl Near {
             incoming: Topics::new(&settings.topics, Direction::In, max_qos),
             shared,
             status,
-            is_out_of_step: false,
-            has_other_ids: false,
+            pairings: Pairings::default(),
+            has_new_filters: false,
             reported: HashMap::default(),
         }
     }
@@ -79,7 +81,8 @@ impl Near {
 
     /// Gives the session the subscriptions of the settings, and leaves it offline.
     pub(super) async fn prepare(&mut self) {
-        let mut wire = self.open(1, false);
+        self.pairings = Pairings::from_marks(&self.filters());
+        let mut wire = self.open(1, RetainHandling::IfNew);
         wire.send(&Packet::Disconnect(Disconnect::default()));
         let _ = tokio::time::timeout(PREPARING_TIME, wire.finish()).await;
     }
@@ -91,57 +94,81 @@ impl Near {
         }
     }
 
-    /// The far session is not the one that this one last dealt with.
-    pub(super) fn start_afresh(&mut self) {
-        (self.is_out_of_step, self.has_other_ids) = (true, true);
-        let _scope = self.router().cx.enter();
-        self.router().forget_unreleased(&self.status.client_id);
+    pub(super) fn meet(&mut self, destination: &Destination, session_present: bool) -> Meeting {
+        if !self.has_session() {
+            self.pairings = Pairings::default();
+        }
+        let meeting = self.pairings.meet(&destination.authority(), session_present);
+        if meeting.is_new {
+            let _scope = self.router().cx.enter();
+            self.router().forget_unreleased(&self.status.client_id);
+        }
+        meeting
     }
 
     /// Connects to the session, which then sends at most `window` messages at a time.
-    pub(super) fn open(&mut self, window: u16, is_linked: bool) -> Wire {
-        let (client_id, wanted) = (&self.status.client_id, &self.outgoing.interests);
-        let (kept, stale): (Vec<_>, Vec<_>) =
-            (self.router().filters(client_id, |_| true).into_iter())
-                .partition(|filter| wanted.contains_key(filter));
-        self.has_other_ids |= !self.has_session();
-        self.is_out_of_step |= self.has_other_ids || kept.len() < wanted.len();
-
+    pub(super) fn open(&mut self, window: u16, retained: RetainHandling) -> Wire {
         let (pipe, brokers_end) = tokio::io::duplex(PIPE_SIZE);
         let (arrival, now) = (Arrival::new(Peer::InProcess, None), self.shared.clock.read());
         tokio::spawn(connection::serve(brokers_end, arrival, now, &self.shared));
         let mut wire = Wire::new(Box::new(pipe), Version::V5, MAX_PACKET_SIZE);
 
-        let mut connect = Connect::new(Version::V5, client_id);
+        let mut connect = Connect::new(Version::V5, &self.status.client_id);
         let wishes = [Property::SessionExpiryInterval(u32::MAX), Property::ReceiveMaximum(window)];
         connect.clean_start = false;
         connect.properties = Properties::encode(wishes).unwrap_or_default();
         wire.send(&Packet::Connect(Box::new(connect)));
-        if !stale.is_empty() {
-            let unsubscribe = Unsubscribe { packet_id: 1, filters: stale, ..Default::default() };
-            wire.send(&Packet::Unsubscribe(unsubscribe));
-        }
-        let replays = is_linked && self.is_out_of_step;
-        let handling = if replays { RetainHandling::Always } else { RetainHandling::Never };
-        let filters: Vec<_> =
-            wanted.iter().map(|(filter, each)| (filter.clone(), each.options(handling))).collect();
-        if !filters.is_empty() {
-            wire.send(&Packet::Subscribe(Subscribe {
-                packet_id: 2,
-                filters,
-                ..Default::default()
-            }));
-        }
+
+        let (mut old, wanted) = (self.filters(), &self.outgoing.interests);
+        let kept = old.extract_if(.., |filter| wanted.contains_key(filter)).count();
+        self.has_new_filters |= kept < wanted.len();
+        self.send_marks(old, &mut wire);
+        let filters = wanted.iter().map(|(filter, each)| (filter.clone(), each.options(retained)));
+        subscribe(TOPICS_ID, filters.collect(), &mut wire);
         wire
     }
 
-    /// Sends again what was retained at QoS 0, which the session did not queue while it was offline.
-    /// On a two-way topic that could overwrite something newer.
-    pub(super) fn catch_up(&self) {
-        let one_way = self.outgoing.interests.iter().filter(|(_, each)| !each.is_two_way);
-        let filters = one_way.map(|(filter, each)| (filter.as_str(), each.qos));
+    fn filters(&self) -> Vec<String> {
+        self.router().filters(&self.status.client_id, |_| true)
+    }
+
+    /// Puts the marks of the pairings in place of the filters `old`.
+    fn send_marks(&self, mut old: Vec<String>, wire: &mut Wire) {
+        let marks = self.pairings.marks();
+        let new = marks.iter().filter(|mark| !old.contains(mark));
+        subscribe(1, new.map(|mark| (mark.clone(), QoS::AtMostOnce.into())).collect(), wire);
+        old.retain(|filter| !marks.contains(filter));
+        if !old.is_empty() {
+            wire.send(&Packet::Unsubscribe(Unsubscribe {
+                packet_id: 2,
+                filters: old,
+                ..Default::default()
+            }));
+        }
+    }
+
+    /// True if the link is the first to serve some filter.
+    pub(super) fn note_up(&mut self, wire: &mut Wire) -> bool {
+        let old = self.pairings.marks();
+        self.pairings.note_up();
+        self.send_marks(old, wire);
+        std::mem::take(&mut self.has_new_filters)
+    }
+
+    /// Sends what is retained at QoS 0, which the session did not queue while it was offline.
+    /// On a two-way topic that has been served before, it could overwrite something newer.
+    pub(super) fn catch_up(&self, with_two_way: bool) {
+        let wanted =
+            self.outgoing.interests.iter().filter(|(_, each)| with_two_way || !each.is_two_way);
+        let filters: Vec<_> = wanted.map(|(filter, each)| (filter.as_str(), each.qos)).collect();
         let _scope = self.router().cx.enter();
-        self.router().replay_unqueued(&self.status.client_id, filters);
+        self.router().replay_unqueued(&self.status.client_id, &filters);
+    }
+
+    /// Whether a message is retained here that did not come over this bridge, and that it sends out.
+    pub(super) fn has_own_retained(&self, topic: &str) -> bool {
+        self.outgoing.matches(topic)
+            && self.router().retained.has_other_than(topic, &self.status.client_id)
     }
 
     pub(super) fn sends_exactly_once(&self) -> bool {
@@ -153,7 +180,6 @@ impl Near {
     }
 
     pub(super) fn report_up(&mut self, destination: &Destination, dialect: Dialect) {
-        (self.is_out_of_step, self.has_other_ids) = (false, false);
         self.reported.clear();
         self.report(true, destination, format!("over {dialect}"));
     }
@@ -183,6 +209,12 @@ impl Near {
     pub(super) fn announce(&self, is_up: bool) {
         let (topic, state) = (bridge_state_topic(&self.status.name), u8::from(is_up).to_string());
         self.router().announce(topic, state, QoS::AtLeastOnce, self.shared.clock.now());
+    }
+}
+
+fn subscribe(packet_id: u16, filters: Vec<(String, SubscriptionOptions)>, wire: &mut Wire) {
+    if !filters.is_empty() {
+        wire.send(&Packet::Subscribe(Subscribe { packet_id, filters, ..Default::default() }));
     }
 }
 

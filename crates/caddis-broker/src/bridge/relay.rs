@@ -1,25 +1,23 @@
 //! One link, from the far broker's CONNACK to its end.
 
 use std::future::poll_fn;
-use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use caddis_codec::wire::Quoted;
-use caddis_codec::{
-    Ack, Disconnect, Packet, Properties, Publish, QoS, ReasonCode, RetainHandling, SubAck,
-    Subscribe,
-};
-use foldhash::HashMap;
+use caddis_codec::{Ack, Disconnect, Packet, Properties, Publish, QoS, ReasonCode, RetainHandling};
+use foldhash::HashSet;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
 use tracing::warn;
 
+use super::STEADY;
 use super::dial::{Dialect, Terms};
 use super::echo::Echoes;
 use super::fault::{Fault, Verdict};
 use super::lane::Lane;
-use super::near::Near;
+use super::near::{Near, TOPICS_ID};
+use super::opening::Opening;
+use super::pairing::Meeting;
 use super::suspicion::Suspicion;
 use super::wire::{Received, Wire};
 use crate::config;
@@ -29,7 +27,8 @@ use crate::message::is_for_one_hop;
 const CLOSING_TIME: Duration = Duration::from_secs(1);
 /// Beyond one message, a far broker that reads nothing may leave this much unwritten.
 const MAX_UNTAKEN_REPLIES: usize = 4 << 20;
-const RELEASES_AT_ONCE: usize = 512;
+/// The far broker may be closing on a QoS 0 message among them, which it would not answer anyway.
+const SHORT_LINKS_TO_BLAME_REPLAYS: u8 = 3;
 /// Halves of the keepalive.
 const SILENT_BEATS: u8 = 3;
 
@@ -38,20 +37,9 @@ const SILENT_BEATS: u8 = 3;
 pub(super) struct Memory {
     pub(super) suspicion: Suspicion,
     echoes: Echoes,
-    has_subscribed: bool,
-}
-
-/// What the far broker must answer before any message goes to it. So when it closes on a message,
-/// that was not for a subscription, and the link had been sound.
-struct Opening {
-    subscriptions: HashMap<u16, String>,
-    /// Packet ids to release. One that the far broker still held from a session that is gone would
-    /// make it take a new QoS 2 message for a resend.
-    stale_ids: Option<RangeInclusive<u16>>,
-    awaited_releases: usize,
-    has_pong: bool,
-    /// The near broker must have answered too, or QoS 0 would still find the session offline.
-    has_session: bool,
+    granted: HashSet<String>,
+    /// Links in a row that the far broker closed early, with no other message to blame.
+    short_links: u8,
 }
 
 pub(super) struct Relay {
@@ -62,6 +50,8 @@ pub(super) struct Relay {
     terms: Terms,
     has_will: bool,
     catches_up: bool,
+    serves_new_filters: bool,
+    began: Instant,
     opening: Option<Opening>,
     beat: Interval,
     silent_beats: u8,
@@ -71,39 +61,31 @@ impl Relay {
     pub(super) fn open(
         mut far: Wire,
         terms: Terms,
+        meeting: Meeting,
         settings: &config::Bridge,
         (home, memory): (&mut Near, &Memory),
     ) -> Self {
-        let near = home.open(terms.window, true);
-        let mut subscriptions = HashMap::default();
-        // One filter a packet, since some brokers take only a few. The ids are those least used by messages.
-        for ((filter, interest), packet_id) in
-            home.incoming.interests.iter().zip((1..=u16::MAX).rev())
-        {
-            // On a two-way topic, what is retained there may be older than what is retained here.
-            let replays = !interest.is_two_way || home.is_out_of_step;
-            if replays || !memory.has_subscribed {
-                let handling = if replays { RetainHandling::Always } else { RetainHandling::IfNew };
-                let filters = vec![(filter.clone(), interest.options(handling))];
-                far.send(&Packet::Subscribe(Subscribe {
-                    packet_id,
-                    filters,
-                    ..Default::default()
-                }));
-                subscriptions.insert(packet_id, filter.clone());
-            }
-        }
+        let replays = memory.short_links < SHORT_LINKS_TO_BLAME_REPLAYS
+            || {
+                warn!(
+                    client = home.status.client_id,
+                    "retained messages are not sent again this time, since the far broker keeps closing just after them"
+                );
+                false
+            };
+        // At first the session has queued the rest itself.
+        let replays_all = replays && meeting.is_fresh && !meeting.is_first;
+        let near = home.open(
+            terms.window,
+            if replays_all { RetainHandling::Always } else { RetainHandling::IfNew },
+        );
+        let opening = Opening::begin(&mut far, &terms, meeting, home, &memory.granted);
         if let Some(topic) = &settings.remote_state_topic {
             let retain = terms.capacity.retains;
             far.send(&Packet::Publish(Publish { retain, ..Publish::new(topic, "1") }));
         }
         far.send(&Packet::PingReq);
 
-        let may_hold_ids = home.has_other_ids
-            && terms.session_present
-            && terms.capacity.max_qos == QoS::ExactlyOnce
-            && home.sends_exactly_once();
-        let stale_ids = may_hold_ids.then_some(1..=u16::MAX);
         let period = terms.keepalive / 2;
         let mut beat = interval_at(Instant::now() + period, period);
         beat.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -114,14 +96,10 @@ impl Relay {
             inward: Lane::new(home.capacity()),
             terms,
             has_will: settings.remote_state_topic.is_some(),
-            catches_up: !home.is_out_of_step,
-            opening: Some(Opening {
-                subscriptions,
-                stale_ids,
-                awaited_releases: 0,
-                has_pong: false,
-                has_session: false,
-            }),
+            catches_up: replays && !replays_all,
+            serves_new_filters: meeting.is_first,
+            began: Instant::now(),
+            opening: Some(opening),
             beat,
             silent_beats: 0,
         }
@@ -135,6 +113,10 @@ impl Relay {
         poll_fn(|cx| self.poll(cx, home, memory)).await
     }
 
+    pub(super) fn note_up(&mut self, home: &mut Near) {
+        self.serves_new_filters |= home.note_up(&mut self.near);
+    }
+
     pub(super) async fn until_broken(&mut self, home: &Near, memory: &mut Memory) -> Fault {
         loop {
             if let Err(fault) = self.until_ready(home, memory).await {
@@ -146,6 +128,12 @@ impl Relay {
     /// Lets each broker have the last acknowledgements of the other.
     pub(super) async fn close(mut self, fault: &Fault, memory: &mut Memory) {
         memory.suspicion.note_end(fault, &self.outward.unanswered());
+        let is_short = matches!(fault, Fault::Closed | Fault::Disconnected(_))
+            && self.opening.is_none()
+            && self.began.elapsed() < STEADY
+            && !memory.suspicion.is_wary()
+            && memory.short_links < SHORT_LINKS_TO_BLAME_REPLAYS;
+        memory.short_links = if is_short { memory.short_links + 1 } else { 0 };
         self.near.send(&Packet::Disconnect(Disconnect::default()));
         let _ = timeout(CLOSING_TIME, self.near.finish()).await;
         if matches!(fault, Fault::Shutdown | Fault::Near(_))
@@ -186,8 +174,7 @@ impl Relay {
                 self.hear_near(packet, home, memory)?;
                 has_moved = true;
             }
-            if self.finishes_opening() {
-                memory.has_subscribed = true;
+            if self.opening.take_if(|opening| opening.go_on(&mut self.far)).is_some() {
                 return Poll::Ready(Ok(()));
             }
             while self.beat.poll_tick(cx).is_ready() {
@@ -199,29 +186,18 @@ impl Relay {
         }
     }
 
-    fn finishes_opening(&mut self) -> bool {
-        let Some(opening) = &mut self.opening else { return false };
-        if opening.awaited_releases == 0 {
-            for packet_id in opening.stale_ids.iter_mut().flatten().take(RELEASES_AT_ONCE) {
-                self.far.send(&Packet::PubRel(Ack::new(packet_id)));
-                opening.awaited_releases += 1;
-            }
-        }
-        let is_over = |opening: &mut Opening| {
-            opening.has_pong
-                && opening.has_session
-                && opening.subscriptions.is_empty()
-                && opening.awaited_releases == 0
-        };
-        self.opening.take_if(is_over).is_some()
-    }
-
     fn keep_alive(&mut self) -> Result<(), Fault> {
         // While this broker makes the bridge wait, the far one cannot be heard.
         let was_heard = std::mem::take(&mut self.far.was_heard) || self.near.is_backed_up();
         self.silent_beats = if was_heard { 0 } else { self.silent_beats + 1 };
         if self.silent_beats >= SILENT_BEATS {
             return Err(Fault::KeepAlive(self.terms.keepalive));
+        }
+        if let Some(opening) = self.opening.as_mut().filter(|_| !self.near.is_backed_up()) {
+            opening.idle_beats += 1;
+            if opening.idle_beats > SILENT_BEATS {
+                return Err(Fault::Unopened);
+            }
         }
         if !std::mem::take(&mut self.far.has_spoken) || self.silent_beats == 1 {
             self.far.send(&Packet::PingReq);
@@ -237,8 +213,8 @@ impl Relay {
     ) -> Result<(), Fault> {
         let packet = match received {
             Received::Packet(packet) => packet,
-            Received::Oversized(message) => {
-                home.report_drop(&message.topic, DropCause::Oversized);
+            Received::Unusable(message, cause) => {
+                home.report_drop(&message.topic, cause);
                 return self.inward.end(&message, &mut self.far);
             }
         };
@@ -249,16 +225,12 @@ impl Relay {
             (Packet::PubRel(ack), _) => {
                 self.inward.release(ack.packet_id, (&mut self.far, &mut self.near))
             }
-            (Packet::PubComp(_), Some(opening)) => {
-                opening.awaited_releases = opening.awaited_releases.saturating_sub(1);
-            }
+            (Packet::PubComp(_), Some(opening)) => opening.hear_release(),
             (Packet::PubComp(ack), None) => {
                 self.near.send(&Packet::PubComp(Ack::new(ack.packet_id)))
             }
             (Packet::SubAck(ack), Some(opening)) => {
-                if let Some(filter) = opening.subscriptions.remove(&ack.packet_id) {
-                    report_refused(&filter, &ack, home);
-                }
+                opening.hear_grant(&ack, home, &mut memory.granted)
             }
             (Packet::PingResp, opening) => {
                 opening.iter_mut().for_each(|opening| opening.has_pong = true)
@@ -275,7 +247,7 @@ impl Relay {
         let answered =
             self.outward.answer((qos, ack.packet_id), ReasonCode::SUCCESS, &mut self.near);
         let Some(topic) = answered else { return };
-        memory.suspicion.settle();
+        memory.suspicion.settle(false);
         if ack.reason.is_failure() {
             home.report_drop(&topic, DropCause::FarRefused(ack.reason));
         }
@@ -283,6 +255,7 @@ impl Relay {
 
     fn hear_near(&mut self, packet: Packet, home: &Near, memory: &mut Memory) -> Result<(), Fault> {
         let mut pass_on = |qos, ack: Ack| {
+            home.status.refused.fetch_add(ack.reason.is_failure().into(), Relaxed);
             self.inward.answer((qos, ack.packet_id), ack.reason, &mut self.far);
         };
         match packet {
@@ -293,7 +266,9 @@ impl Relay {
                 self.outward.release(ack.packet_id, (&mut self.near, &mut self.far))
             }
             Packet::PubComp(ack) => self.far.send(&Packet::PubComp(Ack::new(ack.packet_id))),
-            Packet::SubAck(_) if self.catches_up => home.catch_up(),
+            Packet::SubAck(ack) if self.catches_up && ack.packet_id == TOPICS_ID => {
+                home.catch_up(self.serves_new_filters)
+            }
             Packet::ConnAck(ack) if ack.reason.is_failure() => {
                 return Err(Fault::Near(Some(Verdict::new(ack.reason, &ack.properties))));
             }
@@ -318,7 +293,7 @@ impl Relay {
         let Some(remote) = home.outgoing.rename(&message.topic).filter(|_| !is_convicted) else {
             let cause = if is_convicted { DropCause::FarClosed } else { DropCause::Unmapped };
             home.report_drop(&message.topic, cause);
-            memory.suspicion.settle();
+            memory.suspicion.settle(is_convicted);
             return self.outward.end(&message, &mut self.near);
         };
         let topic = std::mem::replace(&mut message.topic, remote);
@@ -348,6 +323,16 @@ impl Relay {
             home.report_drop(&message.topic, DropCause::Unmapped);
             return self.inward.end(&message, &mut self.far);
         };
+        // A new far session brings only what is retained. This broker's own value is on its way there,
+        // and the two would swap.
+        if message.retain
+            && self.opening.is_some()
+            && !self.terms.session_present
+            && home.has_own_retained(&local)
+        {
+            home.report_drop(&message.topic, DropCause::Superseded);
+            return self.inward.end(&message, &mut self.far);
+        }
         let topic = std::mem::replace(&mut message.topic, local);
         if message.properties.iter().any(|property| is_for_one_hop(&property)) {
             let kept = message.properties.iter().filter(|property| !is_for_one_hop(property));
@@ -359,16 +344,5 @@ impl Relay {
             home.report_drop(&topic, DropCause::Oversized);
         }
         Ok(())
-    }
-}
-
-fn report_refused(filter: &str, ack: &SubAck, home: &Near) {
-    if let Some(&reason) = ack.reasons.iter().find(|reason| reason.is_failure()) {
-        warn!(
-            client = home.status.client_id,
-            "the far broker refused the subscription to {} with {}",
-            Quoted(filter),
-            Verdict::new(reason, &ack.properties),
-        );
     }
 }

@@ -26,6 +26,8 @@ pub(crate) struct Status {
     /// Messages to the far broker, resends among them.
     pub(crate) sent: AtomicU64,
     pub(crate) received: AtomicU64,
+    /// Of those received, how many this broker refused.
+    pub(crate) refused: AtomicU64,
     /// Links that were lost, and tries that failed.
     pub(crate) failures: AtomicU64,
 }
@@ -40,6 +42,7 @@ impl Status {
             condition: Mutex::new(Condition { is_up: false, url, words, since: SystemTime::now() }),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
+            refused: AtomicU64::new(0),
             failures: AtomicU64::new(0),
         }
     }

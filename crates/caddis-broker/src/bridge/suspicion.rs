@@ -24,6 +24,8 @@ pub(super) struct Suspicion {
     suspects: usize,
     /// A packet id, and the closes in a row that followed it alone.
     accused: Option<(u16, u8)>,
+    /// Whether none has been answered since one was given up. It may then be the path that is at fault.
+    is_in_doubt: bool,
 }
 
 impl Suspicion {
@@ -33,7 +35,7 @@ impl Suspicion {
 
     /// Whether the last link ended in a way that the next one will tell more about.
     pub(super) fn is_narrowing(&self) -> bool {
-        self.accused.is_some()
+        self.accused.is_some() && !self.is_in_doubt
     }
 
     pub(super) fn is_convicted(&self, packet_id: u16) -> bool {
@@ -41,7 +43,8 @@ impl Suspicion {
     }
 
     /// A message has been answered or given up.
-    pub(super) fn settle(&mut self) {
+    pub(super) fn settle(&mut self, was_given_up: bool) {
+        self.is_in_doubt = was_given_up;
         (self.suspects, self.accused) = (self.suspects.saturating_sub(1), None);
     }
 
@@ -94,8 +97,10 @@ mod tests {
         }
         (0..STRIKES).for_each(|_| suspicion.note_end(&Fault::Closed, &[(1, true)]));
         assert!(suspicion.is_convicted(1) && !suspicion.is_convicted(2));
-        suspicion.settle();
-        suspicion.settle();
+        suspicion.settle(true);
+        suspicion.note_end(&Fault::Closed, &[(2, true)]);
+        assert!(!suspicion.is_narrowing());
+        suspicion.settle(false);
         assert!(!suspicion.is_wary() && !suspicion.is_convicted(1));
     }
 }

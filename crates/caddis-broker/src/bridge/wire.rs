@@ -10,6 +10,7 @@ use caddis_codec::{MAX_PACKET_SIZE, Packet, PacketType, Publish, QoS, Version};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::Fault;
+use crate::events::DropCause;
 use crate::transport::Stream;
 
 const READ_SIZE: usize = 32 * 1024;
@@ -21,7 +22,7 @@ const LONGEST_HEAD: usize = 66 * 1024;
 pub(super) enum Received {
     Packet(Packet),
     /// A PUBLISH of which only the topic, QoS and id were kept.
-    Oversized(Publish),
+    Unusable(Publish, DropCause),
 }
 
 pub(super) struct Wire {
@@ -29,7 +30,7 @@ pub(super) struct Wire {
     version: Version,
     max_packet_size: usize,
     input: BytesMut,
-    /// What is still to come of an oversized packet.
+    /// What is still to come of a packet that is skipped.
     skipping: usize,
     output: Vec<u8>,
     written: usize,
@@ -147,26 +148,45 @@ impl Wire {
         self.input.advance(skipped);
         self.skipping -= skipped;
         let Some(header) = FixedHeader::parse(&self.input, self.version)? else { return Ok(None) };
-        if header.packet_type == PacketType::Publish && header.packet_len() > self.max_packet_size {
-            return self.skip_publish(header);
+        let is_publish = header.packet_type == PacketType::Publish;
+        if is_publish && header.packet_len() > self.max_packet_size {
+            if self.input.len() < LONGEST_HEAD {
+                return Ok(None);
+            }
+            return self
+                .skip(header, DropCause::Oversized)
+                .ok_or(Fault::Unexpected(PacketType::Publish))
+                .map(Some);
         }
         header.check_size(self.max_packet_size, self.version)?;
         let Some(frame) = Frame::new(header, &self.input) else { return Ok(None) };
-        let packet = frame.packet(self.version)?;
-        self.input.advance(header.packet_len());
-        Ok(Some(Received::Packet(packet)))
+        match frame.packet(self.version) {
+            Ok(packet) => {
+                self.input.advance(header.packet_len());
+                Ok(Some(Received::Packet(packet)))
+            }
+            // Some brokers pass on what a client sent them without checking it all.
+            Err(error) if is_publish => {
+                self.skip(header, DropCause::Malformed(error.field())).ok_or(error.into()).map(Some)
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
-    /// To close the connection would only bring the same message again.
-    fn skip_publish(&mut self, header: FixedHeader) -> Result<Option<Received>, Fault> {
-        let Some(mut head) = self.input.get(..LONGEST_HEAD) else { return Ok(None) };
-        let qos = QoS::from_u8(head[0] >> 1 & 3).ok_or(Fault::Unexpected(PacketType::Publish))?;
-        head.advance(header.header_len());
-        let length = usize::from(head.get_u16());
-        let (topic, mut rest) = head.split_at(length);
-        let packet_id = if qos == QoS::AtMostOnce { 0 } else { rest.get_u16() };
+    /// To close the connection would only bring the same message again. Nothing if it cannot be answered.
+    fn skip(&mut self, header: FixedHeader, cause: DropCause) -> Option<Received> {
+        let mut head =
+            self.input.get(header.header_len()..header.packet_len().min(LONGEST_HEAD))?;
+        let qos = QoS::from_u8(self.input[0] >> 1 & 3)?;
+        let length = usize::from(head.try_get_u16().ok()?);
+        let (topic, mut rest) = head.split_at_checked(length)?;
+        let packet_id = if qos == QoS::AtMostOnce {
+            0
+        } else {
+            rest.try_get_u16().ok().filter(|id| *id != 0)?
+        };
         let topic = String::from_utf8_lossy(topic).into_owned();
         self.skipping = header.packet_len();
-        Ok(Some(Received::Oversized(Publish { topic, qos, packet_id, ..Publish::default() })))
+        Some(Received::Unusable(Publish { topic, qos, packet_id, ..Publish::default() }, cause))
     }
 }

@@ -168,7 +168,7 @@ impl Builder {
             bridges: config
                 .bridges
                 .iter()
-                .map(crate::bridge::Plan::new)
+                .map(|bridge| crate::bridge::Plan::new(bridge, &config.mqtt))
                 .collect::<Result<_, _>>()?,
             admin,
             admin_token,

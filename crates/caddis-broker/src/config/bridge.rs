@@ -28,7 +28,7 @@ table! {
         /// The far broker, such as `mqtts://central.example:8883`.
         pub url: String = String::new(), FarUrl;
         /// Tried in turn when that cannot be reached.
-        pub fallback_urls: Vec<String> = Vec::new(), List(FarUrl);
+        pub fallback_urls: Vec<String> = Vec::new(), FarUrls;
         /// The version to speak. 5.0 gives way to 3.1.1 if the far broker refuses it.
         pub mqtt: Version = Version::V5, VERSIONS;
         /// Under 3.1.1, first tries the protocol level by which Mosquitto knows a bridge.
@@ -127,6 +127,13 @@ impl Entry for Bridge {
             "has a password and no username"
         } else if self.password.as_ref().is_some_and(|password| password.0.len() > 65_535) {
             "has a password of more than 65,535 bytes"
+        } else if has_password
+            && has_tls
+            && self.destinations().iter().any(|far| !far.scheme.has_tls())
+        {
+            "has addresses with and without TLS, so its password could go in the clear"
+        } else if self.reconnect_min > self.reconnect_max {
+            "has a reconnect_min above its reconnect_max"
         } else if self.cert.is_some() != self.key.is_some() {
             "needs both cert and key"
         } else if (self.ca.is_some() || self.cert.is_some()) && !has_tls {
@@ -221,6 +228,22 @@ impl Kind<String> for FarUrl {
 
     fn show(&self, value: &String) -> Option<Value> {
         Text.show(value)
+    }
+}
+
+struct FarUrls;
+
+impl Kind<Vec<String>> for FarUrls {
+    fn parse(&self, value: &Value) -> Result<Vec<String>, String> {
+        if value.is_array() {
+            List(FarUrl).parse(value)
+        } else {
+            Err("must be a list of URLs".to_owned())
+        }
+    }
+
+    fn show(&self, value: &Vec<String>) -> Option<Value> {
+        List(FarUrl).show(value)
     }
 }
 

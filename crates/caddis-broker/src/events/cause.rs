@@ -361,6 +361,10 @@ pub enum DropCause {
     FarTooLarge,
     #[error("it came over the bridge, and is larger than limits.max_packet_size")]
     Oversized,
+    #[error("it came over the bridge, and its {0} breaks the standard")]
+    Malformed(&'static str),
+    #[error("it is retained at the far broker, and this broker's own retained message replaces it")]
+    Superseded,
     #[error("no [[bridges.topics]] table gives it a valid topic on the other side")]
     Unmapped,
     #[error("the session ended before delivery was complete")]

@@ -65,7 +65,7 @@ fn log_loss(loss: &Loss, tally: &Tally) {
         Loss::Dropped(cause) if cause.is_routine() => {
             debug!(client, address, count, "{line}")
         }
-        Loss::Dropped(DropCause::Expired | DropCause::Denied(_)) => {
+        Loss::Dropped(DropCause::Expired | DropCause::Denied(_) | DropCause::Superseded) => {
             info!(client, address, count, "{line}")
         }
         _ => warn!(client, address, count, "{line}"),

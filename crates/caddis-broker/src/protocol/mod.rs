@@ -36,6 +36,7 @@ use bridging::Bridging;
 use connect::Admission;
 pub(crate) use intake::{Stop, Turn, frames};
 pub(crate) use publish::check_client_message;
+pub(crate) use subscribe::check_filter;
 
 /// What the state machines of one broker share.
 pub(crate) struct Services {

@@ -41,14 +41,7 @@ impl Active {
         for (filter, asked) in &subscribe.filters {
             let options = SubscriptionOptions { qos: asked.qos.min(mqtt.max_qos), ..*asked };
             let options = line.bridging.amend(filter, options);
-            let outcome = check_features(mqtt, filter)
-                .and_then(|()| {
-                    if mqtt.refused_filters.contains(filter) {
-                        Err(Refusal::FilterListed)
-                    } else {
-                        Ok(())
-                    }
-                })
+            let outcome = check_filter(mqtt, filter)
                 .and_then(|()| {
                     line.services.access.check(line.client_id(), Request::Subscribe, filter)
                 })
@@ -109,6 +102,13 @@ impl Active {
         let unsuback = SubAck { packet_id: unsubscribe.packet_id, reasons, ..SubAck::default() };
         self.reply(|output| line.put(&Packet::UnsubAck(unsuback), output))
     }
+}
+
+/// Whether the settings let anyone subscribe to it.
+pub(crate) fn check_filter(mqtt: &Mqtt, filter: &str) -> Result<(), Refusal> {
+    check_features(mqtt, filter)?;
+    let is_listed = mqtt.refused_filters.iter().any(|listed| listed == filter);
+    if is_listed { Err(Refusal::FilterListed) } else { Ok(()) }
 }
 
 fn check_features(mqtt: &Mqtt, filter: &str) -> Result<(), Refusal> {

@@ -27,18 +27,14 @@ impl Router {
         }
     }
 
-    /// Replays the retained messages that these subscriptions get at QoS 0, unless a replay is under way.
-    pub(crate) fn replay_unqueued<'a>(
-        &self,
-        client_id: &str,
-        subscriptions: impl Iterator<Item = (&'a str, QoS)>,
-    ) {
+    /// Replays the retained messages that these subscriptions get at QoS 0, unless replays are piling up.
+    pub(crate) fn replay_unqueued(&self, client_id: &str, subscriptions: &[(&str, QoS)]) {
         let Some(session) = self.session(client_id) else { return };
         let outbox = &mut session.lock().outbox;
-        if outbox.pending_replays() > 0 {
+        if outbox.pending_replays() > subscriptions.len() {
             return;
         }
-        for (filter, qos) in subscriptions {
+        for &(filter, qos) in subscriptions {
             let Some(last_serial) = self.retained.last_serial(filter) else { continue };
             let (filter, from) = (Box::from(filter), Bound::Unbounded);
             let cursor = Cursor { filter, from, last_serial, no_local: true };

@@ -183,6 +183,11 @@ impl Retained {
         self.0.read().entries.contains_key(topic)
     }
 
+    pub(crate) fn has_other_than(&self, topic: &str, publisher: &str) -> bool {
+        let store = self.0.read();
+        store.entries.get(topic).is_some_and(|entry| entry.publisher.as_deref() != Some(publisher))
+    }
+
     pub(super) fn check_room(&self, message: &MessageRef<'_>, cx: &Context) -> Result<(), Refusal> {
         self.0.read().check_room(message.topic, message.size(), cx.budget.allowance(), cx)
     }
