@@ -310,3 +310,19 @@ fn random_garbage_never_kills_the_broker() {
     bystander.disconnect();
     assert_mentions(&broker.stop(), &["malformed packet", "protocol error", "resuming"]);
 }
+
+#[test]
+fn client_that_is_still_sending_gets_time_to_read_why_it_was_disconnected() {
+    let broker = Broker::start();
+    let mut slow = broker.client(V5, "slow");
+    slow.send_bytes(&hex("36 00"));
+    std::thread::scope(|scope| {
+        let (waiting, mut pacer) =
+            (scope.spawn(|| broker.outwait_keep_alive(1)), broker.client(V5, ""));
+        while !waiting.is_finished() {
+            slow.send(Packet::PingReq);
+            pacer.ping();
+        }
+    });
+    slow.expect_disconnect(ReasonCode::MALFORMED_PACKET);
+}

@@ -33,6 +33,8 @@ const FLUSH_TIME: Duration = Duration::from_secs(2);
 /// How long it then reads on. Closing with unread input resets the connection, which can destroy
 /// the DISCONNECT on its way.
 const LINGER_TIME: Duration = Duration::from_millis(500);
+/// A slow client may still be answering what came before the DISCONNECT. It gets that time this often again.
+const MORE_LINGERING: u8 = 9;
 
 /// What the connections of one broker share.
 pub(crate) struct Shared {
@@ -53,7 +55,7 @@ impl Shared {
 enum Stage {
     Open,
     Flushing { until: Time },
-    Lingering { until: Time },
+    Lingering { until: Time, spare: u8 },
 }
 
 struct Connection<S> {
@@ -169,7 +171,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         if let Stage::Flushing { until } = self.stage {
             let is_flushed = self.writer.write(&mut self.stream, &mut self.client, cx, now);
             if is_flushed && Pin::new(&mut self.stream).poll_shutdown(cx).is_ready() {
-                self.stage = Stage::Lingering { until: now + LINGER_TIME };
+                self.stage = Stage::Lingering { until: now + LINGER_TIME, spare: MORE_LINGERING };
             } else if now >= until {
                 return Poll::Ready(());
             } else {
@@ -178,11 +180,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 deadline = Some(until);
             }
         }
-        if let Stage::Lingering { until } = self.stage {
-            if now >= until || self.reader.poll_drain(&mut self.stream, cx).is_ready() {
+        if let Stage::Lingering { until, spare } = &mut self.stage {
+            if self.reader.poll_drain(&mut self.stream, cx).is_ready() {
                 return Poll::Ready(());
+            } else if now >= *until {
+                let is_talking = std::mem::take(&mut self.reader.has_drained);
+                if !is_talking || *spare == 0 || self.seat.shared().roster.is_closing() {
+                    return Poll::Ready(());
+                }
+                (*until, *spare) = (now + LINGER_TIME, *spare - 1);
             }
-            deadline = Some(until);
+            deadline = Some(*until);
         }
         self.set_timer(timer, deadline, cx, now);
         Poll::Pending
@@ -195,7 +203,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             let span = skipped - std::mem::replace(&mut self.skipped, skipped);
             self.client.skip(span, now);
             self.writer.skip(span);
-            if let Stage::Flushing { until } | Stage::Lingering { until } = &mut self.stage {
+            if let Stage::Flushing { until } | Stage::Lingering { until, .. } = &mut self.stage {
                 *until = *until + span;
             }
             self.alarm = None;

@@ -41,11 +41,19 @@ pub(super) struct Reader {
     end: Option<End>,
     /// Until this is set, the end of the input is noted, and does not close the client.
     pub(super) may_end: bool,
+    /// Whether input has been thrown away since this was last cleared.
+    pub(super) has_drained: bool,
 }
 
 impl Default for Reader {
     fn default() -> Self {
-        Self { held: None, stop: Stop::Incomplete(None), end: None, may_end: false }
+        Self {
+            held: None,
+            stop: Stop::Incomplete(None),
+            end: None,
+            may_end: false,
+            has_drained: false,
+        }
     }
 }
 
@@ -183,6 +191,7 @@ impl Reader {
             self.end = ready!(read);
         }
         if self.end.is_none() {
+            self.has_drained = true;
             go_on_later(cx);
             return Poll::Pending;
         }
