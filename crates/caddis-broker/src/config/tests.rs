@@ -206,3 +206,11 @@ fn manual_lists_every_key_with_its_default() {
         }
     }
 }
+
+#[test]
+fn bridge_password_set_by_a_program_stays_out_of_the_debug_form() {
+    let mut bridge = Bridge::default();
+    bridge.set_password("hunter2");
+    assert_ne!(bridge, Bridge::default());
+    assert!(!format!("{bridge:?}").contains("hunter2"));
+}

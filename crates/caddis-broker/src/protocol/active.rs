@@ -93,8 +93,11 @@ impl Active {
                 pace.take(kind == Publish, frame.bytes.len(), turn.now)?;
             }
         }
+        if frame.header.packet_type == PacketType::Publish {
+            return self.publish(line, frame, turn);
+        }
+        self.hand_over_receipts(line, turn);
         match frame.header.packet_type {
-            PacketType::Publish => self.publish(line, frame, turn),
             PacketType::Subscribe | PacketType::Unsubscribe
                 if frame.filter_count(line.version()) > most_filters() =>
             {
@@ -161,8 +164,14 @@ impl Active {
 
     /// Handles the run of acknowledgements at the start of `input` under one lock, and counts them.
     /// It stops short of one that is at fault.
-    pub(super) fn handle_bare_acks(&mut self, line: &Line, input: &[u8], now: Time) -> usize {
-        let (mut state, cx) = (self.session.lock(), &line.router().cx);
+    pub(super) fn handle_bare_acks(
+        &mut self,
+        line: &Line,
+        input: &[u8],
+        turn: &mut Turn<'_>,
+    ) -> usize {
+        self.hand_over_receipts(line, turn);
+        let (mut state, cx, now) = (self.session.lock(), &line.router().cx, turn.now);
         let acks = input.chunks(wire::BARE_ACK_LEN).take(ACKS_AT_ONCE).map_while(wire::bare_ack);
         let handle = |&(packet_type, id): &(PacketType, u16)| match packet_type {
             PacketType::PubRel => {

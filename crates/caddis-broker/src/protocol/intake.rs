@@ -3,6 +3,7 @@
 use caddis_codec::wire::{self, FixedHeader, Frame};
 use caddis_codec::{Packet, PacketType, Version};
 
+use super::receipts::Receipts;
 use super::{Client, Phase};
 use crate::events::{CloseCause, Flow};
 use crate::message::Time;
@@ -25,11 +26,12 @@ pub(crate) struct Turn<'a> {
     pub(super) now: Time,
     /// What has yet to be added to the broker's counts.
     pub(super) received: Flow,
+    pub(super) receipts: Receipts,
 }
 
 impl<'a> Turn<'a> {
     pub(crate) fn new(route: &'a mut Route, now: Time) -> Self {
-        Self { route, work: 0, now, received: Flow::default() }
+        Self { route, work: 0, now, received: Flow::default(), receipts: Receipts::default() }
     }
 
     pub(crate) fn is_spent(&self) -> bool {
@@ -92,6 +94,9 @@ impl Client {
             }
             turn.received.packets += 1;
         };
+        if let Phase::Active(active) = &self.phase {
+            active.hand_over_receipts(&self.line, turn);
+        }
         // The packet that ends the connection has arrived too.
         let last = end.is_err().then(|| self.frame(&input[used..]).ok()?.ok()).flatten();
         turn.received.packets += u64::from(last.is_some());
@@ -126,7 +131,7 @@ impl Client {
             return Ok(Err(Stop::Done));
         }
         if let (Phase::Active(active), Some(_)) = (&mut self.phase, wire::bare_ack(input))
-            && let count @ 1.. = active.handle_bare_acks(&self.line, input, turn.now)
+            && let count @ 1.. = active.handle_bare_acks(&self.line, input, turn)
         {
             turn.work += count;
             turn.received.packets += count as u64 - 1;

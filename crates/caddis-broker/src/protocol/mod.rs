@@ -12,6 +12,7 @@ mod exchange;
 mod intake;
 mod pace;
 mod publish;
+mod receipts;
 mod standing;
 mod subscribe;
 #[cfg(test)]

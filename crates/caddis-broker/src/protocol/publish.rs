@@ -7,6 +7,7 @@ use super::Line;
 use super::active::Active;
 use super::aliases::Aliases;
 use super::intake::{Handled, Turn};
+use super::receipts::Receipt;
 use crate::events::{CloseCause, Event, Peer, Refusal, Request};
 use crate::message::{MessageRef, forwarded_properties};
 use crate::router::{Patience, Published, Publisher};
@@ -96,8 +97,12 @@ impl Active {
         turn: &mut Turn<'_>,
     ) -> Result<Handled, CloseCause> {
         let PublishRef { qos, packet_id, .. } = *publish;
-        if qos == QoS::ExactlyOnce && self.session.lock().unreleased.contains_key(&packet_id) {
+        if qos == QoS::ExactlyOnce
+            && (turn.receipts.has_received(packet_id)
+                || self.session.lock().unreleased.contains_key(&packet_id))
+        {
             // MQTT-4.3.3-10
+            self.hand_over_receipts(line, turn);
             self.session.lock().outbox.put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
             return Ok(Handled::Done);
         }
@@ -136,37 +141,36 @@ impl Active {
         .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
         turn.work += turn.route.take_work();
         match outcome {
-            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn.route.len() > 0),
+            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn),
             Ok(Published::Wait(ticket)) => {
                 let length = message.size();
                 self.waiting = Some(Box::new(Waiting { ticket, length }));
                 return Ok(Handled::Later);
             }
-            Err(refusal) => self.refuse(line, topic, qos, packet_id, refusal)?,
+            Err(refusal) => {
+                self.hand_over_receipts(line, turn);
+                self.refuse(line, topic, qos, packet_id, refusal)?;
+            }
         }
         Ok(Handled::Done)
     }
 
     #[inline]
-    fn accept(&mut self, line: &Line, qos: QoS, packet_id: u16, has_subscribers: bool) {
-        match qos {
-            QoS::AtMostOnce => {}
-            QoS::AtLeastOnce => {
-                let reason = if has_subscribers {
-                    ReasonCode::SUCCESS
-                } else {
-                    ReasonCode::NO_MATCHING_SUBSCRIBERS
-                };
-                self.session.lock().outbox.put_ack(PacketType::PubAck, packet_id, reason);
-            }
+    fn accept(&mut self, line: &Line, qos: QoS, packet_id: u16, turn: &mut Turn<'_>) {
+        let receipt = match qos {
+            QoS::AtMostOnce => return,
+            QoS::AtLeastOnce => Receipt::Acknowledged(packet_id, turn.route.len() > 0),
             QoS::ExactlyOnce => {
-                let mut state = self.session.lock();
-                state.unreleased.insert(packet_id, true);
-                state.outbox.touch(&line.router().cx);
-                state.outbox.put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
                 self.unreleased += 1;
+                Receipt::Received(packet_id)
             }
-        }
+        };
+        turn.receipts.add(receipt, &self.session, &line.router().cx);
+    }
+
+    #[inline]
+    pub(super) fn hand_over_receipts(&self, line: &Line, turn: &mut Turn<'_>) {
+        turn.receipts.hand_over(&self.session, &line.router().cx);
     }
 
     /// Tells the client in the acknowledgement where that can carry the code, and closes otherwise.

@@ -22,7 +22,7 @@ impl AuthMethod for Echo {
         let verdict = if request.is_reauthentication { "again" } else { "welcome" };
         Box::pin(std::future::ready(AuthStep::challenge("who?", move |answer| async move {
             if answer == request.client_id {
-                AuthStep::accept_with(verdict)
+                AuthStep::accept_with(verdict).with_user("echoer")
             } else {
                 AuthStep::refuse("a secret reason")
             }
@@ -69,6 +69,14 @@ fn failed_exchange_is_refused_without_its_reason_and_takes_no_session_over() {
     assert_eq!(connack.reason, ReasonCode::NOT_AUTHORIZED);
     assert_eq!(list(&connack.properties), [Property::ReasonString("authentication failed")]);
     assert!(intruder.is_closed() && !owner.is_closed());
+}
+
+#[test]
+fn user_that_the_method_names_is_the_sessions() {
+    let world = world("");
+    let _device = accepted(&world);
+    let facts = world.router().session_facts("a", world.now()).unwrap();
+    assert_eq!(facts.identity.name(), Some("echoer"));
 }
 
 #[test]

@@ -137,6 +137,43 @@ fn qos_2_publish_resent_on_three_connections_is_delivered_once() {
 }
 
 #[test]
+fn answers_to_one_read_keep_their_order_among_repeats_refusals_and_other_replies() {
+    let world = World::new();
+    let (subscriber, publisher) = (world.subscriber("s", "t", Q2), world.connect("p"));
+    let publish =
+        |id, topic, qos| Packet::Publish(Publish { packet_id: id, ..message(topic, id, qos) });
+    let run = (1..=40).map(|id| publish(id, "t", Q1));
+    let (received, release) = (publish(41, "t", Q2), Packet::PubRel(Ack::new(42)));
+    publisher.send_all(run.chain([
+        received.clone(),
+        received,
+        publish(42, "t", Q2),
+        release,
+        publish(43, "t", Q1),
+        publish(44, "$SYS/x", Q1),
+        publish(45, "t", Q1),
+        Packet::PingReq,
+    ]));
+    let ids: Vec<_> = std::iter::from_fn(|| publisher.try_next()?.packet_id()).collect();
+    assert_eq!(ids, (1..=41).chain([41, 42, 42, 43, 44, 45]).collect::<Vec<_>>());
+    assert_eq!(subscriber.payloads(), [numbers(1..44), numbers(45..46)].concat());
+}
+
+#[test]
+fn qos_2_publish_just_before_a_violation_is_answered_and_remembered() {
+    let world = World::new();
+    let subscriber = world.subscriber("s", "t", Q2);
+    let publish = Packet::Publish(Publish { packet_id: 7, ..message("t", "once", Q2) });
+    let publisher = world.connect_with(resume("p", 60, []));
+    let alias = having(message("t", "x", Q0), [Property::TopicAlias(u16::MAX)]);
+    publisher.send_all([publish.clone(), Packet::Publish(alias)]);
+    assert_eq!(publisher.next(), Packet::PubRec(Ack::new(7)));
+    publisher.expect_disconnect(ReasonCode::TOPIC_ALIAS_INVALID);
+    world.connect_with(resume("p", 60, [])).send(publish);
+    assert_eq!(subscriber.payloads(), ["once"]);
+}
+
+#[test]
 fn acknowledgement_of_the_wrong_kind_closes_and_one_for_no_message_does_not() {
     let cases = [
         (Q1, Packet::PubRec as fn(Ack) -> Packet),
