@@ -5,7 +5,7 @@ use std::fmt;
 use caddis_codec::{QoS, Version};
 use serde::Serialize;
 
-pub(crate) const SCENARIOS: [Scenario; 17] = [
+pub(crate) const SCENARIOS: [Scenario; 19] = [
     Scenario::new("pairs-q0", Topology::Pairs(50), QoS::AtMostOnce, 128),
     Scenario::new("pairs-q1", Topology::Pairs(50), QoS::AtLeastOnce, 32),
     Scenario::new("pairs-q2", Topology::Pairs(50), QoS::ExactlyOnce, 16),
@@ -25,7 +25,9 @@ pub(crate) const SCENARIOS: [Scenario; 17] = [
         cost: Cost::MemoryPerClient,
         ..Scenario::new("idle", Topology::Idle(10_000), QoS::AtMostOnce, 0)
     },
-    Scenario { cost: Cost::TimePerDelivery, ..Scenario::pairs_with("durable-q1", Twist::Storage) },
+    DURABLE,
+    Scenario { name: "confirmed-q1", awaits_acks: true, ..DURABLE },
+    MANY_TOPICS,
     Scenario::pairs_with("properties-q1", Twist::Properties),
     Scenario::pairs_with("tls-q1", Twist::Tls),
     Scenario::pairs_with("websocket-q1", Twist::WebSocket),
@@ -34,12 +36,18 @@ pub(crate) const SCENARIOS: [Scenario; 17] = [
     Scenario::pairs_with("workers-q1", Twist::TwoWorkers),
 ];
 
+const DURABLE: Scenario =
+    Scenario { cost: Cost::TimePerDelivery, ..Scenario::pairs_with("durable-q1", Twist::Storage) };
+pub(crate) const MANY_TOPICS: Scenario = Scenario::pairs_with("topics-q1", Twist::Topics);
+
 /// What sets a scenario apart, beyond who sends what to whom.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Twist {
     None,
     /// The subscribers have persistent sessions, and Caddis has storage.
     Storage,
+    /// No message has the topic of the one before, so each must be matched anew.
+    Topics,
     Properties,
     Tls,
     WebSocket,
@@ -54,6 +62,8 @@ pub(crate) struct Scenario {
     pub(crate) qos: QoS,
     /// How many messages a publisher may have that not all of its subscribers have received.
     pub(crate) window: usize,
+    /// Whether a message also stays in the window until the broker has acknowledged it.
+    pub(crate) awaits_acks: bool,
     pub(crate) payload_len: usize,
     pub(crate) cost: Cost,
     pub(crate) twist: Twist,
@@ -71,13 +81,14 @@ impl Scenario {
             topology,
             qos,
             window,
+            awaits_acks: false,
             payload_len: 64,
             cost: Cost::CpuPerDelivery,
             twist: Twist::None,
         }
     }
 
-    pub(crate) const fn pairs_with(name: &'static str, twist: Twist) -> Self {
+    const fn pairs_with(name: &'static str, twist: Twist) -> Self {
         Self { twist, ..Self::new(name, Topology::Pairs(50), QoS::AtLeastOnce, 32) }
     }
 
@@ -102,7 +113,9 @@ impl fmt::Display for Scenario {
         write!(f, ", QoS {}, {} bytes, window {}", self.qos, self.payload_len, self.window)?;
         f.write_str(match self.twist {
             Twist::None => "",
+            Twist::Storage if self.awaits_acks => ", persistent subscribers, acks awaited",
             Twist::Storage => ", persistent subscribers",
+            Twist::Topics => ", on changing topics",
             Twist::Properties => ", with MQTT 5.0 properties",
             Twist::Tls => ", over TLS",
             Twist::WebSocket => ", over WebSocket",

@@ -1,6 +1,6 @@
 //! A plain client, for the measurements that are about one long run of messages.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -14,6 +14,7 @@ use crate::interrupt;
 
 const VERSION: Version = Version::V3_1_1;
 pub(super) const PATIENCE: Duration = Duration::from_secs(120);
+const CLOSING_TIME: Duration = Duration::from_secs(30);
 const PAYLOAD_LEN: usize = 200;
 const WINDOW: u64 = 4096;
 
@@ -67,6 +68,10 @@ impl Client {
         Ok(wire::put_packet(packet, self.version, &mut self.out)?)
     }
 
+    pub(super) fn version(&self) -> Version {
+        self.version
+    }
+
     pub(super) fn out(&mut self) -> &mut Vec<u8> {
         &mut self.out
     }
@@ -78,6 +83,14 @@ impl Client {
     pub(super) fn receive(&mut self) -> Result<Packet> {
         let version = self.version;
         Ok(self.next()?.packet(version)?)
+    }
+
+    /// Throws input away, and says whether it ends.
+    pub(super) fn is_closed_soon(&mut self) -> Result<bool> {
+        self.flush()?;
+        self.stream.set_read_timeout(Some(CLOSING_TIME))?;
+        let outcome = std::io::copy(&mut self.stream, &mut std::io::sink());
+        Ok(!outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock))
     }
 
     /// Publishes numbered messages at QoS 1, each to the topic that its number gives.

@@ -5,14 +5,15 @@ use std::net::SocketAddr;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use caddis_codec::{Connect, Packet, QoS, Subscribe, Unsubscribe, Version};
 
 use super::client::{Client, Probe};
 use super::instance::Instance;
 use super::pinning;
 use crate::cli::{Program, Settings};
-use crate::scenario::{Scenario, Twist};
+use crate::scenario::{MANY_TOPICS, Twist};
+use crate::stats::median;
 use crate::table::{ABSENT, Table, figure};
 use crate::usage::{CpuTime, resident_bytes};
 use crate::{interrupt, trial};
@@ -21,6 +22,7 @@ use crate::{interrupt, trial};
 const POPULAR: &str = "popular/+";
 const FILTERS_PER_CLIENT: u64 = 50_000;
 const FILTERS_PER_PACKET: u64 = 1000;
+const SAMPLES: usize = 5;
 const MOST_CONNECTIONS: u64 = 25_000;
 /// The time that the broker is watched for after a mass disconnect.
 const AFTERMATH: Duration = Duration::from_secs(3);
@@ -55,7 +57,8 @@ pub(crate) fn measure_growth(program: &Program) -> Result<()> {
             rows.push([vec![format!("{size} {name}")], cells].concat());
         }
     }
-    let header = ["with", "MiB", "publish µs", "subscribe µs", "visit µs", "longest stall ms"];
+    let header =
+        ["with", "MiB", "publish µs", "subscribe µs", "visit µs", "stall in ms", "stall out ms"];
     Ok(write!(io::stdout(), "{}", Table { header: header.map(str::to_owned).into(), rows })?)
 }
 
@@ -110,25 +113,26 @@ fn gather(address: SocketAddr, crowd: Crowd, size: u64) -> Result<Vec<Client>> {
 fn measure(caddis: &Instance, crowd: Crowd, size: u64) -> Result<Vec<String>> {
     let (target, second) = (caddis.target(), Duration::from_secs(1));
     let address = target.address;
-    let clients = gather(address, crowd, size)?;
+    let mut probe = Probe::connect(address)?;
+    let (clients, stall_in) = probe.during(|| gather(address, crowd, size))?;
     let mebibytes = (resident_bytes(caddis.pid())? >> 20).to_string();
 
     let settings = Settings {
         version: Version::V3_1_1,
-        warm_up: second,
-        duration: 3 * second,
+        warm_up: second / 4,
+        duration: second,
         drain: 5 * second,
     };
-    let publishing = trial::run(Scenario::pairs_with("pairs-q1", Twist::None), &target, &settings);
-    if let Some(failure) = publishing.failure {
-        bail!(failure);
-    }
+    let publishing = sample(|| {
+        let outcome = trial::run(MANY_TOPICS, &target, &settings);
+        outcome.cost.ok_or_else(|| anyhow!(outcome.failure.unwrap_or_default()))
+    })?;
     let mut client = clean(address)?;
-    let subscribing = cpu_micros(caddis, 200, || toggle_subscription(&mut client, 500))? / 500.0;
-    let visiting = cpu_micros(caddis, 5000, || clean(address)?.subscribe(POPULAR))?;
+    let subscribing =
+        sample(|| Ok(cpu_micros(caddis, 100, || toggle_subscription(&mut client, 500))? / 500.0))?;
+    let visiting = sample(|| cpu_micros(caddis, 2000, || clean(address)?.subscribe(POPULAR)))?;
 
-    let mut probe = Probe::connect(address)?;
-    let stall = match crowd {
+    let stall_out = match crowd {
         Crowd::Sessions => None,
         Crowd::Retained => Some(probe.during(|| {
             client.subscribe_all(vec!["site/#".to_owned()], QoS::AtMostOnce)?;
@@ -140,15 +144,13 @@ fn measure(caddis: &Instance, crowd: Crowd, size: u64) -> Result<Vec<String>> {
             Ok(())
         })?),
     };
-    let stall =
-        stall.map_or(ABSENT.to_owned(), |((), stall)| figure(Some(stall.as_secs_f64() * 1e3)));
-    Ok(vec![
-        mebibytes,
-        figure(publishing.cost),
-        figure(Some(subscribing)),
-        figure(Some(visiting)),
-        stall,
-    ])
+    let millis = |stall: Duration| figure(Some(stall.as_secs_f64() * 1e3));
+    let stall_out = stall_out.map_or(ABSENT.to_owned(), |((), stall)| millis(stall));
+    Ok(vec![mebibytes, publishing, subscribing, visiting, millis(stall_in), stall_out])
+}
+
+fn sample(mut cost: impl FnMut() -> Result<f64>) -> Result<String> {
+    Ok(figure(median((0..SAMPLES).map(|_| cost()).collect::<Result<_>>()?)))
 }
 
 fn toggle_subscription(client: &mut Client, times: usize) -> Result<()> {

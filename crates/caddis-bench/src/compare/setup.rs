@@ -24,7 +24,7 @@ pub(super) fn can_run(broker: Broker, scenario: Scenario) -> bool {
         Broker::Caddis | Broker::Flashmq => true,
         Broker::Mosquitto => scenario.twist != Twist::TwoWorkers,
         Broker::Rumqttd => {
-            matches!(scenario.twist, Twist::None | Twist::Storage)
+            matches!(scenario.twist, Twist::None | Twist::Storage | Twist::Topics)
                 && !matches!(scenario.topology, Topology::Shared(_))
         }
     }

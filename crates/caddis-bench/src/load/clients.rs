@@ -18,6 +18,7 @@ use crate::scenario::{Cost, Scenario, Twist};
 
 /// The longest there is, so that no pings are needed. Some brokers refuse 0.
 const KEEP_ALIVE: u16 = u16::MAX;
+const LEAVES: usize = 64;
 const PROPERTIES: [Property<'_>; 4] = [
     Property::ContentType("application/octet-stream"),
     Property::ResponseTopic("bench/replies"),
@@ -35,6 +36,8 @@ pub(super) struct Clients {
     /// The publishers that may have room to send.
     due: Vec<usize>,
     ledger: Ledger,
+    /// Of all publishers together.
+    unacknowledged: u64,
     payloads: Payloads,
     properties: Properties,
     epoch: Instant,
@@ -42,7 +45,8 @@ pub(super) struct Clients {
 }
 
 struct Publisher {
-    topic: String,
+    /// They take turns. Their number is a power of two.
+    topics: Vec<String>,
     is_due: bool,
     last_packet_id: u16,
     unacknowledged: u16,
@@ -50,6 +54,11 @@ struct Publisher {
 }
 
 impl Publisher {
+    /// The topic of the message with this sequence number.
+    fn topic(&self, sequence: u64) -> &str {
+        &self.topics[sequence as usize & (self.topics.len() - 1)]
+    }
+
     /// Brokers acknowledge in order, so an id is long free when its turn comes again.
     fn take_packet_id(&mut self) -> u16 {
         self.unacknowledged += 1;
@@ -61,12 +70,16 @@ impl Publisher {
 impl Clients {
     pub(super) fn new(scenario: Scenario, version: Version) -> Self {
         let tag: String = (0..6).map(|_| fastrand::alphanumeric()).collect();
+        let topics = |topic: String| match scenario.twist {
+            Twist::Topics => (0..LEAVES).map(|leaf| format!("{topic}/{leaf}")).collect(),
+            _ => vec![topic],
+        };
         let publishers = (0..scenario.topology.publishers()).map(|publisher| Publisher {
-            topic: scenario.topology.topic(&topic_prefix(&tag), publisher),
+            topics: topics(scenario.topology.topic(&topic_prefix(&tag), publisher)),
             is_due: false,
             last_packet_id: 0,
             unacknowledged: 0,
-            receive_maximum: u16::MAX,
+            receive_maximum: if scenario.awaits_acks { scenario.window as u16 } else { u16::MAX },
         });
         let properties = (scenario.twist == Twist::Properties)
             .then(|| Properties::encode(PROPERTIES).ok())
@@ -79,6 +92,7 @@ impl Clients {
             ready: 0,
             due: Vec::new(),
             ledger: Ledger::new(scenario.topology, scenario.window),
+            unacknowledged: 0,
             payloads: Payloads::new(scenario.payload_len),
             properties: properties.unwrap_or_default(),
             epoch: Instant::now(),
@@ -95,8 +109,15 @@ impl Clients {
         self.ledger.tally()
     }
 
+    /// Whether the broker owes no delivery and no acknowledgement.
+    pub(super) fn is_settled(&self) -> bool {
+        self.tally().lost == 0 && self.unacknowledged == 0
+    }
+
     pub(super) fn faults(&self) -> Option<String> {
-        self.tally().faults(self.scenario.qos)
+        let count = self.unacknowledged;
+        let unacknowledged = || (count > 0).then(|| format!("{count} never acknowledged"));
+        self.tally().faults(self.scenario.qos).or_else(unacknowledged)
     }
 
     pub(super) fn take_latencies(&mut self) -> Vec<f64> {
@@ -133,9 +154,11 @@ impl Clients {
         let sender = &mut self.publishers[publisher];
         let quota = sender.receive_maximum.saturating_sub(sender.unacknowledged);
         for _ in 0..self.ledger.room(publisher).min(quota.into()) {
+            let sequence = self.ledger.publish(publisher);
+            self.unacknowledged += u64::from(qos != QoS::AtMostOnce);
             let head = PublishHead {
                 packet_id: if qos == QoS::AtMostOnce { 0 } else { sender.take_packet_id() },
-                topic: sender.topic.as_bytes(),
+                topic: sender.topic(sequence).as_bytes(),
                 qos,
                 retain: false,
                 dup: false,
@@ -143,7 +166,6 @@ impl Clients {
                 payload_len: self.payloads.len(),
             };
             head.put(self.version, out);
-            let sequence = self.ledger.publish(publisher);
             self.payloads.put(Stamp { publisher, sequence, sent_at }, out);
         }
     }
@@ -165,7 +187,9 @@ impl Clients {
             (Packet::PubAck(ack) | Packet::PubComp(ack), Some(publisher)) => {
                 check_accepted(&ack)?;
                 let unacknowledged = &mut self.publishers[publisher].unacknowledged;
-                *unacknowledged = unacknowledged.saturating_sub(1);
+                ensure!(*unacknowledged > 0, "an acknowledgement for no message");
+                *unacknowledged -= 1;
+                self.unacknowledged -= 1;
                 self.mark_due(publisher);
             }
             (Packet::Disconnect(disconnect), _) => bail!("disconnected: {}", disconnect.reason),
@@ -177,14 +201,18 @@ impl Clients {
     fn on_connack(&mut self, client: usize, connack: &ConnAck, out: &mut Vec<u8>) -> Result<()> {
         ensure!(!connack.reason.is_failure(), "connection refused: {}", connack.reason);
         let Some(publisher) = self.as_publisher(client) else {
-            let filter = self.scenario.topology.filter(&topic_prefix(&self.tag), client);
+            let mut filter = self.scenario.topology.filter(&topic_prefix(&self.tag), client);
+            if self.scenario.twist == Twist::Topics {
+                filter.push_str("/+");
+            }
             let filters = vec![(filter, self.scenario.qos.into())];
             let subscribe = Subscribe { packet_id: 1, filters, ..Subscribe::default() };
             return Ok(wire::put_packet(&Packet::Subscribe(subscribe), self.version, out)?);
         };
         for property in connack.properties.iter() {
             if let Property::ReceiveMaximum(maximum) = property {
-                self.publishers[publisher].receive_maximum = maximum;
+                let own = &mut self.publishers[publisher].receive_maximum;
+                *own = maximum.min(*own);
             }
         }
         self.ready += 1;
@@ -220,7 +248,7 @@ impl Clients {
         let stamp = self.payloads.read(publish.payload)?;
         // A broker may change their order.
         let has_properties = publish.properties.len() == self.properties.as_bytes().len();
-        let topic = &self.publishers.get(stamp.publisher)?.topic;
+        let topic = self.publishers.get(stamp.publisher)?.topic(stamp.sequence);
         (publish.topic == topic && publish.qos == self.scenario.qos && has_properties)
             .then_some(stamp)
     }
@@ -266,7 +294,10 @@ mod tests {
     const PUBLISHER: usize = 1;
 
     fn pair(qos: QoS, window: usize, receive_maximum: u16) -> Clients {
-        let scenario = Scenario::new("test", Topology::Pairs(1), qos, window);
+        start(Scenario::new("test", Topology::Pairs(1), qos, window), receive_maximum)
+    }
+
+    fn start(scenario: Scenario, receive_maximum: u16) -> Clients {
         let mut clients = Clients::new(scenario, Version::V5);
         let properties = Properties::encode([Property::ReceiveMaximum(receive_maximum)]).unwrap();
         let connack = Packet::ConnAck(ConnAck { properties, ..ConnAck::default() });
@@ -313,6 +344,33 @@ mod tests {
         let answer = give(&mut clients, SUBSCRIBER, &sent[0]).unwrap();
         assert_eq!(answer, [Packet::PubAck(Ack::new(1))]);
         assert_eq!(published(&mut clients).len(), 1);
+    }
+
+    #[test]
+    fn missing_ack_is_a_fault_and_can_hold_the_window_shut() {
+        let scenario = Scenario::new("test", Topology::Pairs(1), QoS::AtLeastOnce, 1);
+        let mut clients = start(Scenario { awaits_acks: true, ..scenario }, 100);
+        let sent = published(&mut clients);
+        give(&mut clients, SUBSCRIBER, &sent[0]).unwrap();
+        assert_eq!(published(&mut clients).len(), 0);
+        assert_eq!(clients.faults().as_deref(), Some("1 never acknowledged"));
+
+        give(&mut clients, PUBLISHER, &Packet::PubAck(Ack::new(1))).unwrap();
+        assert!(clients.is_settled());
+        assert_eq!(published(&mut clients).len(), 1);
+    }
+
+    #[test]
+    fn topics_can_change_with_every_message() {
+        let scenario = Scenario::new("test", Topology::Pairs(1), QoS::AtMostOnce, 2);
+        let mut clients = start(Scenario { twist: Twist::Topics, ..scenario }, 100);
+        let sent = published(&mut clients);
+        let [Packet::Publish(first), Packet::Publish(second)] = &sent[..] else { panic!() };
+        assert_ne!(first.topic, second.topic);
+        for packet in &sent {
+            give(&mut clients, SUBSCRIBER, packet).unwrap();
+        }
+        assert_eq!(clients.faults(), None);
     }
 
     #[test]

@@ -81,7 +81,7 @@ impl Generator {
     pub(crate) fn run(&mut self, duration: Duration, drain: Duration) -> Result<()> {
         fill_windows(&mut self.clients, &mut self.connections)?;
         self.serve(duration, Publishing::On, |_| false)?;
-        self.serve(drain, Publishing::Off, |clients| clients.tally().lost == 0)?;
+        self.serve(drain, Publishing::Off, Clients::is_settled)?;
         match self.clients.faults() {
             Some(faults) => bail!(faults),
             None => Ok(()),

@@ -26,6 +26,15 @@ pub(super) struct Flow {
     name: String,
 }
 
+/// Mostly small, and the same on both sides.
+fn payload(number: u64) -> Vec<u8> {
+    let mut random = Rng::with_seed(number);
+    let longest = if random.u8(..) == 0 { 20_000 } else { 200 };
+    let mut payload = vec![0; random.usize(..longest)];
+    random.fill(&mut payload);
+    payload
+}
+
 impl Flow {
     /// Leaves the subscriber's session ready.
     pub(super) fn prepare(address: SocketAddr, versions: [Version; 2], qos: QoS) -> Result<Self> {
@@ -62,12 +71,9 @@ impl Flow {
                 } else {
                     (count.to_string(), self.qos)
                 };
-                let size =
-                    if random.u8(..) == 0 { random.usize(..20_000) } else { random.usize(..200) };
                 let packet_id =
                     if qos == QoS::AtMostOnce { 0 } else { (count % 60_000) as u16 + 1 };
-                let message =
-                    Publish::new(format!("flow/{}/{leaf}", self.name), vec![count as u8; size]);
+                let message = Publish::new(format!("flow/{}/{leaf}", self.name), payload(count));
                 let message = Packet::Publish(Publish { qos, packet_id, ..message });
                 client.send(&message)?;
                 unfinished.extend((packet_id != 0).then_some(message));
@@ -124,7 +130,7 @@ impl Flow {
 
     fn check_all(&self, mut random: Rng) -> Result<u64> {
         let (mut client, mut unreleased) = (self.connect(1)?, BTreeSet::new());
-        let (mut next, mut losses) = (0, 0);
+        let (mut next, mut arrivals, mut losses) = (0, 0, 0);
         loop {
             match random.u32(..PACKETS_PER_CONNECTION) {
                 0 => (client, losses) = (self.reconnect(1, client, &mut random)?, losses + 1),
@@ -153,10 +159,12 @@ impl Flow {
             }
             let leaf = message.topic.rsplit('/').next().unwrap_or_default();
             if let Some(count) = leaf.strip_prefix(END) {
-                ensure!(
-                    self.qos == QoS::AtMostOnce || count.parse() == Ok(next),
-                    "the messages from {next} on are lost"
-                );
+                let count: u64 = count.parse()?;
+                match self.qos {
+                    // Those that come while it is away are dropped.
+                    QoS::AtMostOnce => ensure!(arrivals >= count / 2, "{arrivals} of {count} came"),
+                    _ => ensure!(count == next, "the messages from {next} on are lost"),
+                }
                 return Ok(losses);
             }
             let number: u64 = leaf.parse()?;
@@ -167,10 +175,10 @@ impl Flow {
             };
             ensure!(is_right, "message {number} came when {next} was due");
             ensure!(
-                message.payload.iter().all(|byte| *byte == number as u8),
+                message.payload == payload(number) && message.qos == self.qos,
                 "message {number} is damaged"
             );
-            next = next.max(number + 1);
+            (next, arrivals) = (next.max(number + 1), arrivals + 1);
         }
     }
 }

@@ -1,12 +1,14 @@
 //! The `soak` command: a long run of mixed load with storage on, and what the broker's size does meanwhile.
 
 mod flow;
+mod glutton;
 mod rabble;
+mod remains;
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Result, anyhow, ensure};
 use caddis_codec::{QoS, Version};
@@ -23,15 +25,17 @@ use flow::Flow;
 const PERIODS: usize = 10;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
 const LONG_ENOUGH_TO_LEVEL: Duration = Duration::from_secs(120);
-/// Each with the growth that is taken for noise, on top of a quarter.
-const SIZES: [(&str, u64); 3] = [("resident KiB", 8192), ("open files", 32), ("store KiB", 8192)];
+/// Each with the growth that is taken for noise, on top of a tenth.
+const SIZES: [(&str, u64); 3] = [("resident KiB", 4096), ("open files", 8), ("store KiB", 8192)];
 
 type Sizes = [u64; SIZES.len()];
 
 pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
     interrupt::watch()?;
     let quiet = [("CADDIS_LOG__LEVEL", "error")];
-    let caddis = Instance::caddis(args.program.caddis.as_deref(), &[], Twist::Storage, &quiet)?;
+    let settings = [&quiet[..], &glutton::SETTINGS, &remains::SETTINGS].concat();
+    let caddis = Instance::caddis(args.program.caddis.as_deref(), &[], Twist::Storage, &settings)?;
+    let files = remains::open_files(&caddis)?;
     let (address, is_over) = (caddis.target().address, &AtomicBool::new(false));
     let mut random = Rng::with_seed(args.seed);
     let versions = [Version::V3_1, Version::V3_1_1, Version::V5];
@@ -51,6 +55,7 @@ pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
             clients.push(scope.spawn(move || flow.receive(other)));
         }
         clients.push(scope.spawn(|| rabble::run(address, random, is_over)));
+        clients.push(scope.spawn(|| glutton::run(address, is_over)));
         let peaks = watch(&caddis, args.duration, || clients.iter().any(|each| each.is_finished()));
         is_over.store(true, Ordering::Relaxed);
         let counts = clients
@@ -58,7 +63,9 @@ pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
             .map(|each| each.join().map_err(|_| anyhow!("a client panicked"))?);
         (peaks, counts.collect::<Result<Vec<u64>>>())
     });
-    let (peaks, counts, log) = (peaks?, counts?, caddis.log());
+    let (peaks, counts) = (peaks?, counts?);
+    remains::check(&caddis, flows.len() as u64, files)?;
+    let log = caddis.log();
     ensure!(log.lines().count() == 1, "the broker logged an error:\n{log}");
 
     let header =
@@ -72,11 +79,12 @@ pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
     writeln!(
         io::stdout(),
         "{table}\nSeed {}: {} messages, of which none that was acknowledged was lost, doubled at QoS 2 or out of order, \
-         through {} cuts and takeovers of their subscribers and {} visits by other clients.",
+         through {} cuts and takeovers of their subscribers, {} visits by other clients and {} full queues.",
         args.seed,
         sum(0),
         sum(1),
-        counts[2 * flows.len()]
+        counts[2 * flows.len()],
+        counts[2 * flows.len() + 1]
     )?;
     let grown = grown(&peaks).filter(|_| args.duration >= LONG_ENOUGH_TO_LEVEL);
     grown.map_or(Ok(()), |name| Err(anyhow!("{name} did not level off")))
@@ -95,7 +103,7 @@ fn watch(
                 as usize,
         )
     {
-        let files = fs::read_dir(format!("/proc/{}/fd", caddis.pid()))?.count() as u64;
+        let files = remains::open_files(caddis)?;
         let sizes = [resident_bytes(caddis.pid())? >> 10, files, caddis.store_size()? >> 10];
         peak.iter_mut().zip(sizes).for_each(|(peak, size)| *peak = size.max(*peak));
         thread::sleep(SAMPLE_INTERVAL);
@@ -108,7 +116,7 @@ fn watch(
 fn grown(peaks: &[Sizes; PERIODS]) -> Option<&'static str> {
     SIZES.iter().enumerate().find_map(|(index, &(name, noise))| {
         let early = peaks[..PERIODS / 2].iter().map(|sizes| sizes[index]).max()?;
-        (peaks[PERIODS - 1][index] > early + early / 4 + noise).then_some(name)
+        (peaks[PERIODS - 1][index] > early + early / 10 + noise).then_some(name)
     })
 }
 

@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
-use caddis_codec::{Connect, Packet, Properties, Property, Publish, QoS, Version, Will};
+use anyhow::{Result, ensure};
+use caddis_codec::wire::{self, FixedHeader, Frame};
+use caddis_codec::{Connect, Packet, Properties, Property, Publish, QoS, Subscribe, Version, Will};
 use fastrand::Rng;
 
 use crate::compare::client::Client;
@@ -24,8 +25,9 @@ pub(super) fn run(address: SocketAddr, mut random: Rng, is_over: &AtomicBool) ->
         let mut client = visit(address, visits, &mut random)?;
         match random.u8(..4) {
             0 => {
-                client.out().extend(nonsense(&mut random));
-                client.flush()?;
+                let packet = malformed(client.version(), &mut random)?;
+                client.out().extend(&packet);
+                ensure!(client.is_closed_soon()?, "{packet:02X?} did not close its connection");
             }
             1 => TcpStream::connect(address)?.write_all(&nonsense(&mut random))?,
             _ => {
@@ -38,7 +40,26 @@ pub(super) fn run(address: SocketAddr, mut random: Rng, is_over: &AtomicBool) ->
     Ok(visits)
 }
 
-/// It is too short to hold a topic that a flow's subscriber would get.
+/// A whole PUBLISH or SUBSCRIBE, with its body damaged until the decoder refuses it.
+fn malformed(version: Version, random: &mut Rng) -> Result<Vec<u8>> {
+    let properties = Properties::encode([Property::UserProperty(("a", "b"))])?;
+    let packet = if random.bool() {
+        Packet::Publish(Publish { properties, ..Publish::new("notes/0", "x") })
+    } else {
+        let filters = vec![("notes/+".to_owned(), QoS::AtLeastOnce.into())];
+        Packet::Subscribe(Subscribe { packet_id: 1, filters, properties })
+    };
+    let mut bytes = Vec::new();
+    wire::put_packet(&packet, version, &mut bytes)?;
+    while let Some(header) = FixedHeader::parse(&bytes, version)?
+        && Frame::new(header, &bytes).is_some_and(|frame| frame.packet(version).is_ok())
+    {
+        let index = random.usize(header.header_len()..bytes.len());
+        bytes[index] = random.u8(..);
+    }
+    Ok(bytes)
+}
+
 fn nonsense(random: &mut Rng) -> Vec<u8> {
     (0..random.usize(1..12)).map(|_| random.u8(..)).collect()
 }
