@@ -59,7 +59,12 @@ pub(crate) struct Delivery {
     pub(crate) terms: Terms,
 }
 
+const _: () = assert!(size_of::<Delivery>() <= Delivery::OVERHEAD);
+
 impl Delivery {
+    /// Saved queues hold sums of it, so it is part of the store's format.
+    pub(crate) const OVERHEAD: usize = 40;
+
     /// What it counts for against `queue.max_memory` or `queue.max_disk`.
     pub(crate) fn size(&self) -> usize {
         self.message.size() + self.terms.size()
@@ -68,6 +73,6 @@ impl Delivery {
 
 impl Terms {
     pub(crate) fn size(&self) -> usize {
-        size_of::<Delivery>() + size_of_val(self.identifiers.as_slice())
+        Delivery::OVERHEAD + size_of_val(self.identifiers.as_slice())
     }
 }

@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-const KEPT_SIZES: RangeInclusive<usize> = 16 * 1024..=1024 * 1024;
+pub(super) const SMALLEST: usize = 16 * 1024;
+const KEPT_SIZES: RangeInclusive<usize> = SMALLEST..=1024 * 1024;
 const MAX_KEPT_BYTES: usize = 4 * 1024 * 1024;
 
 thread_local! {

@@ -1,14 +1,15 @@
 //! A message as it is routed: borrowed from a read buffer, and copied once if anyone must keep it.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use caddis_codec::{Properties, Property, QoS, wire};
+use triomphe::{Arc, ThinArc};
 
 use super::{Budget, Charge, Message, Time, spares};
 
-/// What a stored message costs beyond its bytes: its header and the allocator's.
-const OVERHEAD: usize = size_of::<Contents>() + 48;
+/// What a stored message counts for beyond its bytes: its head and the allocator's. Saved queues
+/// hold sums of it, so it is part of the store's format.
+const OVERHEAD: usize = 104;
+const _: () = assert!(size_of::<Head>() + 32 <= OVERHEAD);
 
 #[derive(Clone, Copy)]
 pub(crate) struct MessageRef<'a> {
@@ -103,11 +104,11 @@ impl OwnedMessage {
 
 /// A message in memory of its own, shared by every queue that holds it.
 #[derive(Clone)]
-pub(crate) struct Stored(Arc<Contents>);
+pub(crate) struct Stored(ThinArc<Head, u8>);
 
-struct Contents {
-    /// The topic, the properties and the payload.
-    bytes: Vec<u8>,
+/// The topic, the properties and the payload follow it in the same allocation, unless they are large.
+struct Head {
+    large: Option<Box<Large>>,
     /// A packet has less than 256 MiB.
     properties_start: u32,
     payload_start: u32,
@@ -117,59 +118,80 @@ struct Contents {
     charge: Charge,
 }
 
-impl Drop for Contents {
+struct Large(Vec<u8>);
+
+impl Drop for Large {
     fn drop(&mut self) {
-        spares::give(std::mem::take(&mut self.bytes));
+        spares::give(std::mem::take(&mut self.0));
     }
 }
 
 impl Stored {
     fn new(message: &MessageRef<'_>, budget: &Budget) -> Self {
         let parts = [message.topic.as_bytes(), message.properties, message.payload];
-        let mut bytes = spares::take(message.size() - OVERHEAD);
-        parts.iter().for_each(|part| bytes.extend_from_slice(part));
-        Self(Arc::new(Contents {
-            bytes,
+        let length = message.size() - OVERHEAD;
+        let large = (length >= spares::SMALLEST).then(|| {
+            let mut bytes = spares::take(length);
+            parts.iter().for_each(|part| bytes.extend_from_slice(part));
+            Box::new(Large(bytes))
+        });
+        let blank = std::iter::repeat_n(0, if large.is_some() { 0 } else { length });
+        let head = Head {
+            large,
             properties_start: message.topic.len() as u32,
             payload_start: (message.topic.len() + message.properties.len()) as u32,
             qos: message.qos,
             retain: message.retain,
             expires_at: message.expires_at,
             charge: budget.charge(message.size()),
-        }))
+        };
+        let mut stored = ThinArc::from_header_and_iter(head, blank);
+        stored.with_arc_mut(|unshared| {
+            let mut room = Arc::get_mut(unshared).map(|it| it.slice_mut()).unwrap_or_default();
+            for part in parts {
+                if let Some(place) = room.split_off_mut(..part.len()) {
+                    place.copy_from_slice(part);
+                }
+            }
+        });
+        Self(stored)
+    }
+
+    #[inline]
+    fn head(&self) -> &Head {
+        &self.0.header.header
+    }
+
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        self.head().large.as_ref().map_or(&self.0.slice, |large| &large.0)
     }
 
     pub(crate) fn topic(&self) -> &str {
-        str::from_utf8(&self.0.bytes[..self.0.properties_start as usize]).unwrap_or_default()
-    }
-
-    fn payload(&self) -> &[u8] {
-        &self.0.bytes[self.0.payload_start as usize..]
+        str::from_utf8(&self.bytes()[..self.head().properties_start as usize]).unwrap_or_default()
     }
 
     /// The payload, after the properties if they are wanted.
     pub(crate) fn tail(&self, with_properties: bool) -> &[u8] {
-        if with_properties {
-            &self.0.bytes[self.0.properties_start as usize..]
-        } else {
-            self.payload()
-        }
+        let head = self.head();
+        let start = if with_properties { head.properties_start } else { head.payload_start };
+        &self.bytes()[start as usize..]
     }
 
     pub(crate) fn qos(&self) -> QoS {
-        self.0.qos
+        self.head().qos
     }
 
     pub(crate) fn size(&self) -> usize {
-        self.0.charge.bytes()
+        self.head().charge.bytes()
     }
 
     pub(crate) fn expires_at(&self) -> Option<Time> {
-        self.0.expires_at
+        self.head().expires_at
     }
 
     pub(crate) fn has_expired(&self, now: Time) -> bool {
-        self.0.expires_at.is_some_and(|expires_at| now >= expires_at)
+        self.expires_at().is_some_and(|expires_at| now >= expires_at)
     }
 
     /// For sending it, or for routing it again.
@@ -179,16 +201,15 @@ impl Stored {
 
     /// The same for every clone, and for no other message while one lives.
     pub(crate) fn address(&self) -> usize {
-        Arc::as_ptr(&self.0).addr()
+        self.0.as_ptr().addr()
     }
 
     pub(crate) fn view(&self) -> MessageRef<'_> {
-        let Contents { bytes, properties_start, payload_start, qos, retain, expires_at, .. } =
-            &*self.0;
+        let Head { properties_start, payload_start, qos, retain, expires_at, .. } = self.head();
         MessageRef {
             topic: self.topic(),
-            properties: &bytes[*properties_start as usize..*payload_start as usize],
-            payload: self.payload(),
+            properties: &self.bytes()[*properties_start as usize..*payload_start as usize],
+            payload: self.tail(false),
             qos: *qos,
             retain: *retain,
             expires_at: *expires_at,

@@ -1,11 +1,9 @@
 //! The QoS 1 and 2 messages that have been sent and are not finished, by packet id.
 
-use std::collections::hash_map::Entry;
-
 use caddis_codec::{PacketType, QoS};
-use foldhash::HashMap;
 
-use super::{Delivery, shrink};
+use super::Delivery;
+use super::id_table::IdTable;
 use crate::store::FlightRow;
 
 const KEPT_SLOTS: usize = 128;
@@ -34,7 +32,7 @@ pub(super) enum Acked {
 
 #[derive(Default)]
 pub(super) struct Inflight {
-    flights: HashMap<u16, Flight>,
+    flights: IdTable<Flight>,
     last_id: u16,
     next_order: u64,
     bytes: usize,
@@ -56,11 +54,12 @@ impl Inflight {
 
     /// The id for the next message. The window keeps one free: it is at most 65,535, and new
     /// messages wait until every resend has a place in it.
+    #[inline]
     pub(super) fn free_id(&self) -> u16 {
-        let ids = (self.last_id..=u16::MAX).skip(1).chain(1..=self.last_id);
-        ids.into_iter().find(|id| !self.flights.contains_key(id)).unwrap_or(1)
+        self.flights.free_id(self.last_id).unwrap_or(1)
     }
 
+    #[inline]
     pub(super) fn insert(&mut self, id: u16, number: u64, delivery: Option<Delivery>) {
         self.last_id = id;
         self.bytes += delivery.as_ref().map_or(0, Delivery::size);
@@ -71,14 +70,11 @@ impl Inflight {
     }
 
     pub(super) fn acknowledge(&mut self, kind: PacketType, id: u16, failed: bool) -> Acked {
-        let Entry::Occupied(mut entry) = self.flights.entry(id) else {
-            return Acked::Unknown;
-        };
-        let qos = entry.get().delivery.as_ref().map(|delivery| delivery.terms.qos);
+        let Some(flight) = self.flights.get_mut(id) else { return Acked::Unknown };
+        let qos = flight.delivery.as_ref().map(|delivery| delivery.terms.qos);
         match (kind, qos) {
             (PacketType::PubRec, None) => Acked::ReceivedAgain,
             (PacketType::PubRec, Some(QoS::ExactlyOnce)) if !failed => {
-                let flight = entry.get_mut();
                 self.bytes -= flight.delivery.take().map_or(0, |delivery| delivery.size());
                 // A client may answer a message of its last connection before it is resent.
                 self.in_window += usize::from(!std::mem::replace(&mut flight.in_window, true));
@@ -87,34 +83,29 @@ impl Inflight {
             (PacketType::PubAck, Some(QoS::AtLeastOnce))
             | (PacketType::PubRec, Some(QoS::ExactlyOnce))
             | (PacketType::PubComp, None) => {
-                let flight = entry.remove();
-                self.forget(&flight);
-                Acked::Finished(flight)
+                self.remove(id).map_or(Acked::Unknown, Acked::Finished)
             }
             _ => Acked::OutOfOrder,
         }
     }
 
     pub(super) fn get(&self, id: u16) -> Option<&Flight> {
-        self.flights.get(&id)
+        self.flights.get(id)
     }
 
-    pub(super) fn remove(&mut self, id: u16) {
-        if let Some(flight) = self.flights.remove(&id) {
-            self.forget(&flight);
-        }
-    }
-
-    fn forget(&mut self, flight: &Flight) {
+    #[inline]
+    pub(super) fn remove(&mut self, id: u16) -> Option<Flight> {
+        let flight = self.flights.remove(id)?;
         self.bytes -= flight.delivery.as_ref().map_or(0, Delivery::size);
         self.in_window -= usize::from(flight.in_window);
-        if self.flights.is_empty() {
-            shrink(&mut self.flights, KEPT_SLOTS);
+        if self.flights.len() == 0 && self.flights.capacity() > KEPT_SLOTS {
+            self.flights.shrink();
         }
+        Some(flight)
     }
 
     pub(super) fn enter_window(&mut self, id: u16) {
-        if let Some(flight) = self.flights.get_mut(&id) {
+        if let Some(flight) = self.flights.get_mut(id) {
             self.in_window += usize::from(!std::mem::replace(&mut flight.in_window, true));
         }
     }
@@ -124,16 +115,16 @@ impl Inflight {
         self.in_window = 0;
         self.flights.values_mut().for_each(|flight| flight.in_window = false);
         let mut ids: Vec<(u64, u16)> =
-            self.flights.iter().map(|(id, flight)| (flight.order, *id)).collect();
+            self.flights.iter().map(|(id, flight)| (flight.order, id)).collect();
         ids.sort_unstable();
         ids.into_iter().map(|(_, id)| id).collect()
     }
 
     pub(super) fn rows(&self) -> Vec<FlightRow> {
-        let mut flights: Vec<(&u16, &Flight)> = self.flights.iter().collect();
+        let mut flights: Vec<(u16, &Flight)> = self.flights.iter().collect();
         flights.sort_unstable_by_key(|(_, flight)| flight.order);
-        let row = |(id, flight): (&u16, &Flight)| FlightRow {
-            packet_id: *id,
+        let row = |(id, flight): (u16, &Flight)| FlightRow {
+            packet_id: id,
             number: flight.delivery.as_ref().map(|_| flight.number),
         };
         flights.into_iter().map(row).collect()
@@ -148,7 +139,7 @@ impl Inflight {
 
     /// Gives the bytes that the slots still take.
     pub(super) fn trim(&mut self) -> usize {
-        shrink(&mut self.flights, 0);
-        self.flights.capacity() * size_of::<(u16, Flight)>()
+        self.flights.shrink();
+        self.flights.memory()
     }
 }

@@ -1,5 +1,6 @@
 //! One client's state: its subscriptions, queue, inflight window and will.
 
+mod id_table;
 mod inflight;
 mod journal;
 mod ledger;

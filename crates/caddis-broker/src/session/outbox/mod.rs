@@ -113,8 +113,7 @@ impl Outbox {
     #[inline]
     fn room_in_queue(&mut self, size: usize, cx: &Context, now: Time) -> Room {
         let when_full = cx.config.queue.when_full;
-        if when_full == WhenFull::DropOldest || !self.is_full(size + size_of::<Delivery>(), cx, now)
-        {
+        if when_full == WhenFull::DropOldest || !self.is_full(size + Delivery::OVERHEAD, cx, now) {
             Room::Yes
         } else if self.is_connected() {
             Room::Wait
