@@ -170,7 +170,7 @@ impl Client {
     }
 
     /// The packet at the start of `input`, or how much of it is missing.
-    #[inline]
+    #[inline(always)]
     fn frame<'a>(&self, input: &'a [u8]) -> Result<Result<Frame<'a>, Option<usize>>, CloseCause> {
         let version = self.line.version();
         let Some(header) = FixedHeader::parse(input, version)? else {

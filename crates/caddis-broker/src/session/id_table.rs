@@ -63,7 +63,7 @@ impl<V> IdTable<V> {
     }
 
     /// Any id will do, but one that `free_id` did not give may make the table grow.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, id: u16, value: V) {
         while self.capacity() < MOST_SLOTS
             && (self.len() * 2 >= self.capacity() || self.is_taken(id))

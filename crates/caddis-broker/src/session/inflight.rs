@@ -59,7 +59,8 @@ impl Inflight {
         self.flights.free_id(self.last_id).unwrap_or(1)
     }
 
-    #[inline]
+    // Copying a flight that has just been built stalls the processor.
+    #[inline(always)]
     pub(super) fn insert(&mut self, id: u16, number: u64, delivery: Option<Delivery>) {
         self.last_id = id;
         self.bytes += delivery.as_ref().map_or(0, Delivery::size);

@@ -49,7 +49,8 @@ impl<'a, T: Trace> Reader<'a, T> {
         })
     }
 
-    #[inline]
+    // Copying out a result that has just been built stalls the processor.
+    #[inline(always)]
     pub(crate) fn publish(&mut self, header: FixedHeader) -> Result<PublishRef<'a>, Error> {
         let Some(qos) = QoS::from_u8(header.flags >> 1 & 3) else {
             return Err(self.error(rule::PUBLISH_QOS, "QoS", 0, "is 3, and must be 0, 1 or 2"));

@@ -47,7 +47,7 @@ impl<'a> Frame<'a> {
     }
 
     /// Decodes a PUBLISH in place.
-    #[inline]
+    #[inline(always)]
     pub fn publish(self, version: Version) -> Result<PublishRef<'a>, Error> {
         self.reader(version, None).publish(self.header)
     }
