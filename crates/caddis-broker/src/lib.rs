@@ -67,6 +67,7 @@ pub mod internal {
     pub use crate::config::text::{read as read_text, read_secret};
     #[cfg(feature = "callback")]
     pub use crate::config::trust::client_settings;
+    pub use crate::connection::note_worker_woke;
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::num::NonZeroUsize;
 
+use caddis_broker::internal::note_worker_woke;
 use caddis_broker::{Broker, Config};
 use tokio::runtime::{self, Handle, Runtime};
 use tracing::{debug, error, info, warn};
@@ -97,7 +98,11 @@ fn runtime(workers: usize) -> Result<Runtime, Failure> {
     // One worker has nobody to steal from, so it is spared the cost of a scheduler that could.
     let built = match workers {
         1 => runtime::Builder::new_current_thread().enable_all().build(),
-        _ => runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build(),
+        _ => runtime::Builder::new_multi_thread()
+            .worker_threads(workers)
+            .on_thread_unpark(note_worker_woke)
+            .enable_all()
+            .build(),
     };
     built.map_err(|error| Failure::Other(format!("cannot start the runtime: {error}")))
 }

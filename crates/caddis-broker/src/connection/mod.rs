@@ -7,6 +7,7 @@ mod clock;
 mod held;
 mod reader;
 mod roster;
+mod turns;
 mod writer;
 
 use std::future::poll_fn;
@@ -26,6 +27,8 @@ use crate::session::Journal;
 pub(crate) use clock::{Clock, Reading};
 use reader::Reader;
 pub(crate) use roster::{Roster, Seat};
+pub use turns::note_worker_woke;
+use turns::{go_on_later, is_out_of_turn};
 use writer::Writer;
 
 /// How long a closed connection may take to write its last packets.
@@ -111,15 +114,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Life<S> {
             *self = Self::Running(Connection::new(stream, arrival, began, seat, cx.waker()));
         }
         match self {
+            Self::Running(_) if is_out_of_turn() => {
+                go_on_later(cx);
+                Poll::Pending
+            }
             Self::Running(connection) => connection.poll(cx, timer),
             Self::Unstarted(_) => Poll::Ready(()),
         }
     }
-}
-
-/// Has the task run again, but only after the runtime has looked for other clients' input.
-fn go_on_later(cx: &mut Context<'_>) {
-    let _ = pin!(tokio::task::yield_now()).poll(cx);
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
