@@ -8,7 +8,7 @@ use super::{Budget, Charge, Message, Time, spares};
 
 /// What a stored message counts for beyond its bytes: its head and the allocator's. Saved queues
 /// hold sums of it, so it is part of the store's format.
-const OVERHEAD: usize = 104;
+const OVERHEAD: usize = 120;
 const _: () = assert!(size_of::<Head>() + 32 <= OVERHEAD);
 
 #[derive(Clone, Copy)]
