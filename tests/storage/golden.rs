@@ -22,6 +22,19 @@ fn store_of_format_1_opens_whole() {
 }
 
 #[test]
+fn queues_of_format_1_weigh_what_this_version_would_count() {
+    let queued_bytes = |data: DataDir| {
+        let broker = data.start();
+        ["archive", "picky", "fleet-5.0"].map(|client_id| {
+            let client = broker.api().get(&format!("/api/v1/clients/{client_id}")).expect(200);
+            client["queued_bytes"].as_u64().filter(|&bytes| bytes > 0).unwrap()
+        })
+    };
+    let saved = queued_bytes(DataDir::holding(include_bytes!("format-1.redb")));
+    assert_eq!(saved, queued_bytes(converse()));
+}
+
+#[test]
 fn store_made_by_this_version_opens_whole() {
     let store = converse().bytes();
     expect_everything(&DataDir::holding(&store).start());
