@@ -22,6 +22,7 @@ mod operations;
 mod process;
 mod queues;
 mod real_clients;
+mod released;
 mod resources;
 mod sessions;
 mod settings;

@@ -56,22 +56,22 @@ fn client_of(address: SocketAddr, connect: Connect) -> Client {
 }
 
 /// A far broker that the test plays itself.
-struct Puppet(TcpListener);
+pub(crate) struct Puppet(TcpListener);
 
 impl Puppet {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).unwrap();
         Self(listener)
     }
 
-    fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.0.local_addr().unwrap()
     }
 
     /// The bridge's next connection, and its CONNECT.
     #[track_caller]
-    fn accept(&self) -> (Client, Connect) {
+    pub(crate) fn accept(&self) -> (Client, Connect) {
         let (stream, _) = self.0.accept().unwrap();
         stream.set_nodelay(true).unwrap();
         let mut link = Client::over(stream.try_clone().unwrap().into(), Box::new(stream), V5);
@@ -82,7 +82,7 @@ impl Puppet {
 
     /// Accepts the bridge, and answers it up to its first ping.
     #[track_caller]
-    fn link(&self, session_present: bool, properties: &[Property<'_>]) -> Client {
+    pub(crate) fn link(&self, session_present: bool, properties: &[Property<'_>]) -> Client {
         let (mut link, _) = self.accept();
         open(&mut link, session_present, properties);
         link

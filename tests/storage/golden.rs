@@ -3,7 +3,7 @@
 //! The files never change. To add one for a new format, run this and give it a test:
 //!
 //! ```sh
-//! CADDIS_TEST_KEEP_STORE=$PWD/tests/storage/format-2.redb cargo test --test black_box golden
+//! CADDIS_TEST_KEEP_STORE=$PWD/tests/storage/format-2.redb cargo test --test black_box golden::
 //! ```
 
 use std::env;
@@ -14,7 +14,7 @@ use caddis_codec::{Connect, RetainHandling, SubscriptionOptions};
 use super::*;
 
 /// About 126 years.
-const AGES: u32 = 4_000_000_000;
+pub(super) const AGES: u32 = 4_000_000_000;
 
 #[test]
 fn store_of_format_1_opens_whole() {
@@ -50,21 +50,27 @@ fn backup_holds_all_that_the_store_does() {
     expect_everything(&DataDir::holding(&backup).start());
 }
 
-fn lasting(version: Version, client_id: &str) -> Connect {
+pub(super) fn lasting(version: Version, client_id: &str) -> Connect {
     let mut hello = connect(version, client_id);
     hello.clean_start = false;
     if version == V5 { hello.with(Property::SessionExpiryInterval(AGES)) } else { hello }
 }
 
 #[track_caller]
-fn back(broker: &Broker, version: Version, client_id: &str) -> Client {
+pub(super) fn back(broker: &Broker, version: Version, client_id: &str) -> Client {
     let client = broker.accept(lasting(version, client_id));
     // 3.1 has no such flag.
     assert!(version == V3_1 || client.connack.session_present, "{client_id} is gone");
     client
 }
 
-fn leave_subscribed(broker: &Broker, version: Version, client_id: &str, filter: &str, qos: QoS) {
+pub(super) fn leave_subscribed(
+    broker: &Broker,
+    version: Version,
+    client_id: &str,
+    filter: &str,
+    qos: QoS,
+) {
     let mut client = broker.accept(lasting(version, client_id));
     client.subscribe(filter, qos);
     client.disconnect();

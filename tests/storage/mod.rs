@@ -5,6 +5,7 @@ mod damage;
 mod directory;
 mod full_disk;
 mod golden;
+mod golden_full;
 mod kills;
 mod restarts;
 

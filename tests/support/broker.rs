@@ -15,8 +15,10 @@ pub(crate) const LOOPBACK: &str = "mqtt://127.0.0.1:0";
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_caddis");
 
 /// The `caddis` command, with none of the settings of whoever runs the tests.
+///
+/// `CADDIS_TEST_BINARY` names another build, such as a release whose store is to be kept.
 pub(crate) fn caddis() -> Command {
-    without_settings(Command::new(BINARY))
+    without_settings(Command::new(env::var_os("CADDIS_TEST_BINARY").unwrap_or(BINARY.into())))
 }
 
 /// The `caddis` command, in a shell that first runs `prelude`, such as `ulimit -n 32`.
