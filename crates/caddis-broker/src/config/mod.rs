@@ -2,6 +2,7 @@
 
 mod access;
 mod bridge;
+mod cgroup;
 mod environment;
 mod error;
 mod file;

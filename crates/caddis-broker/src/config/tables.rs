@@ -41,7 +41,7 @@ table! {
         /// Subscriptions of one client.
         pub max_subscriptions: usize = 100_000, Count(0..=i32::MAX as i64);
         /// Memory for all queued, retained and partly received messages, and subscriptions.
-        pub memory_budget: usize = GIB, MEMORY;
+        pub memory_budget: usize = super::cgroup::memory_budget(), MEMORY;
         /// Clients that are connected.
         pub max_connections: usize = 1_000_000, MANY;
         /// The same, from one IPv4 address or IPv6 /64.

@@ -196,11 +196,33 @@ fn sample_file_shows_every_key_with_its_default_or_an_example() {
 }
 
 #[test]
+fn shipped_files_leave_the_memory_budget_to_the_machine() {
+    for path in [
+        "config/caddis.toml",
+        "config/caddis.service",
+        "docker/caddis.toml",
+        "docker/test.toml",
+        "docker/Dockerfile",
+        "docker/compose.yaml",
+    ] {
+        let text = project_file(path).to_lowercase();
+        let sets_it = |line: &&str| !line.starts_with('#') && line.contains("memory_budget");
+        assert_eq!(text.lines().find(sets_it), None, "{path}");
+    }
+}
+
+#[test]
 fn manual_lists_every_key_with_its_default() {
     let manual = project_file("docs/configuration.md");
     for (name, table) in Config::default().tables() {
         for key in table.keys() {
-            let default = table.get(key).map_or("unset".to_owned(), |value| format!("`{value}`"));
+            let default = match (name, *key) {
+                // Its value depends on the machine.
+                ("limits", "memory_budget") => {
+                    "`\"1GiB\"`, or less under a memory limit".to_owned()
+                }
+                _ => table.get(key).map_or("unset".to_owned(), |value| format!("`{value}`")),
+            };
             let row = format!("| `{name}.{key}` | {default} |");
             assert!(manual.contains(&row), "{row} is missing");
         }
