@@ -24,6 +24,7 @@ mod queues;
 mod real_clients;
 mod released;
 mod resources;
+mod service;
 mod sessions;
 mod settings;
 mod storage;
