@@ -8,7 +8,7 @@ use caddis_codec::Version;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 
-use crate::compare::Broker;
+use crate::compare::{Broker, Case, Size};
 use crate::scenario::{SCENARIOS, Scenario};
 
 /// Measures MQTT brokers.
@@ -27,6 +27,8 @@ pub(crate) enum Command {
     Growth(Program),
     /// Puts Caddis under mixed and unruly load for a long time, and checks every message.
     Soak(SoakArgs),
+    /// Puts Caddis through crashes, full disks and crowds, and checks each figure against a limit.
+    Strain(StrainArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -106,6 +108,18 @@ pub(crate) struct SoakArgs {
 }
 
 #[derive(Args)]
+pub(crate) struct StrainArgs {
+    /// What to run [default: all].
+    #[arg(value_name = "CASE")]
+    pub(crate) cases: Vec<Case>,
+    /// Runs one size only, which leaves out the check that costs are linear [default: both].
+    #[arg(long)]
+    pub(crate) size: Option<Size>,
+    #[command(flatten)]
+    pub(crate) program: Program,
+}
+
+#[derive(Args)]
 pub(crate) struct Program {
     /// The Caddis executable [default: the one beside this program, or else on PATH].
     #[arg(long, value_name = "PATH")]
@@ -116,6 +130,8 @@ pub(crate) struct Program {
 pub(crate) struct LaunchArgs {
     #[arg(long = "core")]
     pub(crate) cores: Vec<usize>,
+    #[arg(long)]
+    pub(crate) max_files: Option<u64>,
     pub(crate) program: PathBuf,
     #[arg(last = true)]
     pub(crate) arguments: Vec<OsString>,

@@ -36,6 +36,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Pages(args) => compare::measure_pages(&args),
         Command::Growth(program) => compare::measure_growth(&program),
         Command::Soak(args) => compare::soak(&args),
+        Command::Strain(args) => compare::strain(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

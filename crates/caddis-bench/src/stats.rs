@@ -1,10 +1,16 @@
-//! Medians and ratios.
+//! Medians, percentiles and ratios.
 
 pub(crate) fn median(mut values: Vec<f64>) -> Option<f64> {
     values.sort_unstable_by(f64::total_cmp);
     let upper = values.get(values.len() / 2)?;
     let lower = values.get((values.len() - 1) / 2)?;
     Some(lower.midpoint(*upper))
+}
+
+/// The least value that `percent` of them do not exceed.
+pub(crate) fn percentile(mut values: Vec<f64>, percent: usize) -> Option<f64> {
+    values.sort_unstable_by(f64::total_cmp);
+    values.get((values.len() * percent).div_ceil(100).checked_sub(1)?).copied()
 }
 
 /// The quotient, unless the divisor leaves it without meaning.
@@ -30,6 +36,13 @@ mod tests {
     #[test]
     fn nothing_has_no_median() {
         assert_eq!(median(Vec::new()), None);
+    }
+
+    #[test]
+    fn percentile_leaves_out_only_the_share_above_it() {
+        assert_eq!(percentile((1..=200).rev().map(f64::from).collect(), 99), Some(198.0));
+        assert_eq!(percentile(vec![1.0, 900.0], 99), Some(900.0));
+        assert_eq!(percentile(Vec::new(), 99), None);
     }
 
     #[test]

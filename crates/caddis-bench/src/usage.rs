@@ -1,4 +1,4 @@
-//! The CPU time and memory of a process, from `/proc`.
+//! The CPU time, memory, files and disk writes of a process, from `/proc`.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -28,6 +28,10 @@ impl CpuTime {
         Ok(Self(threads))
     }
 
+    pub(crate) fn total(&self) -> Duration {
+        Duration::from_nanos(self.0.values().sum())
+    }
+
     pub(crate) fn since(&self, earlier: &Self) -> Duration {
         let spent = self.0.iter().map(|(thread, nanoseconds)| {
             nanoseconds.saturating_sub(earlier.0.get(thread).copied().unwrap_or(0))
@@ -42,6 +46,23 @@ pub(crate) fn resident_bytes(pid: u32) -> Result<u64> {
 
 pub(crate) fn peak_resident_bytes(pid: u32) -> Result<u64> {
     read_size(pid, "VmHWM:")
+}
+
+/// Lowers the peak to what is resident now.
+pub(crate) fn reset_peak(pid: u32) -> Result<()> {
+    fs::write(format!("/proc/{pid}/clear_refs"), "5").context("cannot reset the peak of memory")
+}
+
+pub(crate) fn open_files(pid: u32) -> Result<u64> {
+    Ok(fs::read_dir(format!("/proc/{pid}/fd"))?.count() as u64)
+}
+
+/// What is bound for a disk, in whole pages. Unlike `wchar`, it leaves out sockets.
+pub(crate) fn written_bytes(pid: u32) -> Result<u64> {
+    let path = format!("/proc/{pid}/io");
+    let io = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+    let bytes = io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok());
+    bytes.with_context(|| format!("{path} has no write_bytes"))
 }
 
 fn read_size(pid: u32, label: &str) -> Result<u64> {

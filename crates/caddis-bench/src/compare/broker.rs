@@ -85,6 +85,11 @@ pub(super) fn find(wanted: &[Broker], caddis: Option<&Path>) -> Result<Vec<Insta
     Ok(found)
 }
 
+/// The one broker, which must be found.
+pub(super) fn find_one(broker: Broker, caddis: Option<&Path>) -> Result<Installed> {
+    find(&[broker], caddis)?.pop().with_context(|| absence(broker))
+}
+
 fn locate(broker: Broker) -> Option<PathBuf> {
     let own_folder = env::current_exe().ok().and_then(|own| Some(own.parent()?.to_owned()));
     let path = env::var_os("PATH").unwrap_or_default();

@@ -2,12 +2,11 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use caddis_codec::wire::{self, FixedHeader, Frame, PublishHead};
-use caddis_codec::{Connect, Packet, PacketType, Publish, QoS, ReasonCode, Subscribe, Version};
+use caddis_codec::{Connect, Packet, PacketType, QoS, ReasonCode, Subscribe, Version};
 use socket2::SockRef;
 
 use crate::interrupt;
@@ -36,9 +35,19 @@ impl Client {
     }
 
     pub(super) fn open(address: SocketAddr, connect: Connect) -> Result<Self> {
-        let stream = TcpStream::connect(address)?;
+        Self::open_with_patience(address, connect, PATIENCE)
+    }
+
+    /// No read or write of this client waits longer than `patience`.
+    pub(super) fn open_with_patience(
+        address: SocketAddr,
+        connect: Connect,
+        patience: Duration,
+    ) -> Result<Self> {
+        let stream = TcpStream::connect_timeout(&address, patience)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(patience))?;
+        stream.set_write_timeout(Some(patience))?;
         // Closing with a reset leaves no TIME_WAIT, which would soon use up every port.
         SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
         let version = connect.version;
@@ -83,6 +92,12 @@ impl Client {
     pub(super) fn receive(&mut self) -> Result<Packet> {
         let version = self.version;
         Ok(self.next()?.packet(version)?)
+    }
+
+    /// Closes as most programs do, with no reset. It sends no DISCONNECT.
+    pub(super) fn hang_up(mut self) -> Result<()> {
+        SockRef::from(&self.stream).set_linger(None)?;
+        self.flush()
     }
 
     /// Throws input away, and says whether it ends.
@@ -157,36 +172,14 @@ impl Client {
             self.flush()?;
             self.input.drain(..std::mem::take(&mut self.used));
             let mut fresh = [0; 64 * 1024];
-            let length = self.stream.read(&mut fresh)?;
+            let length = match self.stream.read(&mut fresh) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    bail!("the broker does not answer")
+                }
+                read => read?,
+            };
             ensure!(length > 0, "the broker closed the connection");
             self.input.extend_from_slice(&fresh[..length]);
         }
-    }
-}
-
-/// A client that sends itself one message at a time, to show when the broker stalls.
-pub(super) struct Probe(Client);
-
-impl Probe {
-    pub(super) fn connect(address: SocketAddr) -> Result<Self> {
-        let mut client = Client::connect(address, "probe")?;
-        client.subscribe("$probe").map(|()| Self(client))
-    }
-
-    /// Gives what `work` does, and the slowest delivery while it ran.
-    pub(super) fn during<T: Send>(
-        &mut self,
-        work: impl FnOnce() -> Result<T> + Send,
-    ) -> Result<(T, Duration)> {
-        thread::scope(|scope| {
-            let (work, mut slowest) = (scope.spawn(work), Duration::ZERO);
-            while !work.is_finished() {
-                let start = Instant::now();
-                self.0.ask(&Packet::Publish(Publish::new("$probe", "")))?;
-                slowest = slowest.max(start.elapsed());
-                thread::sleep(Duration::from_millis(1));
-            }
-            Ok((work.join().map_err(|_| anyhow!("the measurement panicked"))??, slowest))
-        })
     }
 }

@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use caddis_codec::{Connect, Packet, QoS, Subscribe, Unsubscribe, Version};
 
-use super::client::{Client, Probe};
+use super::client::Client;
 use super::instance::Instance;
 use super::pinning;
+use super::probe::Probe;
 use crate::cli::{Program, Settings};
 use crate::scenario::{MANY_TOPICS, Twist};
 use crate::stats::median;

@@ -3,8 +3,8 @@
 use std::env;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -39,7 +39,7 @@ impl Instance {
         twist: Twist,
         variables: &[(&str, &str)],
     ) -> Result<Self> {
-        let installed = broker::find(&[Broker::Caddis], program)?.pop().context("no Caddis")?;
+        let installed = broker::find_one(Broker::Caddis, program)?;
         Self::start(&installed, cores, Version::V3_1_1, twist, variables)
     }
 
@@ -51,13 +51,25 @@ impl Instance {
         twist: Twist,
         variables: &[(&str, &str)],
     ) -> Result<Self> {
+        let command = pinning::command(&installed.program, cores, None)?;
+        let mut instance = Self::spawn(installed.broker, command, version, twist, variables)?;
+        instance.wait_until_listening()?;
+        Ok(instance)
+    }
+
+    /// Runs `command` in a new folder that has the broker's settings, and does not wait.
+    pub(super) fn spawn(
+        broker: Broker,
+        mut command: Command,
+        version: Version,
+        twist: Twist,
+        variables: &[(&str, &str)],
+    ) -> Result<Self> {
         let folder = TempDir::with_prefix("caddis-bench-")?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let log = File::create(folder.path().join(LOG_FILE))?;
 
-        let (arguments, layer) =
-            setup::prepare(installed.broker, address, version, twist, folder.path())?;
-        let mut command = pinning::command(&installed.program, cores)?;
+        let (arguments, layer) = setup::prepare(broker, address, version, twist, folder.path())?;
         command
             .args(arguments)
             .current_dir(folder.path())
@@ -73,12 +85,10 @@ impl Instance {
         command.envs(variables.iter().copied());
 
         let process = command.spawn().context("cannot start the broker")?;
-        let mut instance = Self { command, process, address, layer, folder };
-        instance.wait_until_listening()?;
-        Ok(instance)
+        Ok(Self { command, process, address, layer, folder })
     }
 
-    /// Kills it, and starts it again in the same folder.
+    /// Kills it if it still runs, and starts it again in the same folder.
     pub(super) fn crash(&mut self) -> Result<()> {
         self.process.kill()?;
         self.process.wait()?;
@@ -86,8 +96,21 @@ impl Instance {
         Ok(())
     }
 
+    pub(super) fn process(&self) -> &Child {
+        &self.process
+    }
+
+    pub(super) fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
+        Ok(self.process.try_wait()?)
+    }
+
+    pub(super) fn data_dir(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
     pub(super) fn store_size(&self) -> Result<u64> {
-        Ok(fs::metadata(self.folder.path().join("data/caddis.redb"))?.len())
+        let files = fs::read_dir(self.data_dir())?;
+        Ok(files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum())
     }
 
     /// Stops Caddis, which then logs how it used the disk.
@@ -110,7 +133,7 @@ impl Instance {
             .into_owned()
     }
 
-    fn wait_until_listening(&mut self) -> Result<()> {
+    pub(super) fn wait_until_listening(&mut self) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         loop {
             thread::sleep(PROBE_INTERVAL);
@@ -129,7 +152,7 @@ impl Instance {
         }
     }
 
-    fn last_output(&self) -> String {
+    pub(super) fn last_output(&self) -> String {
         const LINES: usize = 10;
         let log = self.log();
         let earlier = log.lines().count().saturating_sub(LINES);

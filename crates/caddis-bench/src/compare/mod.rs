@@ -8,9 +8,11 @@ mod growth;
 mod instance;
 mod pages;
 mod pinning;
+mod probe;
 mod report;
 mod setup;
 mod soak;
+mod strain;
 
 use std::io::{self, Write};
 
@@ -30,6 +32,7 @@ pub(crate) use pages::measure_pages;
 pub(crate) use pinning::become_broker;
 use report::{Comparison, Report, Series};
 pub(crate) use soak::soak;
+pub(crate) use strain::{Case, Size, strain};
 
 pub(crate) fn execute(args: &CompareArgs) -> Result<()> {
     let scenarios = if args.scenarios.is_empty() { &SCENARIOS[..] } else { &args.scenarios };

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::client::{Client, Probe};
+use super::client::Client;
 use super::instance::Instance;
 use super::pinning;
+use super::probe::Probe;
 use crate::cli::PagesArgs;
 use crate::interrupt;
 use crate::scenario::Twist;

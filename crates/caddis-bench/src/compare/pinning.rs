@@ -10,14 +10,15 @@ use std::process::Command;
 use anyhow::Result;
 
 pub(crate) use platform::become_broker;
-pub(super) use platform::{divide_cores, terminate};
+pub(super) use platform::{divide_cores, pause, resume, terminate};
 
 /// A command that runs `program` on `cores`, and that dies with this process.
-pub(super) fn command(program: &Path, cores: &[usize]) -> Result<Command> {
+pub(super) fn command(program: &Path, cores: &[usize], max_files: Option<u64>) -> Result<Command> {
     let mut command = Command::new(env::current_exe()?);
     command
         .arg("launch")
         .args(cores.iter().map(|core| format!("--core={core}")))
+        .args(max_files.map(|files| format!("--max-files={files}")))
         .arg(program)
         .arg("--");
     Ok(command)
@@ -49,6 +50,10 @@ mod platform {
         if !args.cores.is_empty() {
             pin(&args.cores)?;
         }
+        if let Some(files) = args.max_files {
+            // The hard limit too, since Caddis raises the soft one to that.
+            rlimit::Resource::NOFILE.set(files, files)?;
+        }
         set_parent_process_death_signal(Some(Signal::KILL))?;
         let error = Command::new(&args.program).args(&args.arguments).exec();
         Err(error).with_context(|| format!("cannot run {}", args.program.display()))
@@ -56,6 +61,14 @@ mod platform {
 
     pub(crate) fn terminate(process: &Child) -> Result<()> {
         Ok(kill_process(Pid::from_child(process), Signal::TERM)?)
+    }
+
+    pub(crate) fn pause(process: &Child) -> Result<()> {
+        Ok(kill_process(Pid::from_child(process), Signal::STOP)?)
+    }
+
+    pub(crate) fn resume(process: &Child) -> Result<()> {
+        Ok(kill_process(Pid::from_child(process), Signal::CONT)?)
     }
 
     fn pin(cores: &[usize]) -> Result<()> {
@@ -80,6 +93,8 @@ mod platform {
     pub(crate) fn terminate(_: &std::process::Child) -> Result<()> {
         bail!(LINUX_ONLY)
     }
+
+    pub(crate) use {terminate as pause, terminate as resume};
 
     pub(crate) fn become_broker(_: &LaunchArgs) -> Result<()> {
         bail!(LINUX_ONLY)

@@ -1,7 +1,7 @@
 //! One client's socket: whole packets in, batches of bytes out.
 
 use std::io::{ErrorKind, Write};
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -15,7 +15,7 @@ use super::stream::{Layer, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) struct Connection {
+pub(crate) struct Connection {
     socket: TcpStream,
     wrapped: Option<Box<dyn Stream>>,
     version: Version,
@@ -25,7 +25,7 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn open(
+    pub(crate) fn open(
         address: SocketAddr,
         layer: &Layer,
         version: Version,
@@ -63,12 +63,12 @@ impl Connection {
     }
 
     /// What the next flush sends.
-    pub(super) fn out(&mut self) -> &mut Vec<u8> {
+    pub(crate) fn out(&mut self) -> &mut Vec<u8> {
         &mut self.out
     }
 
     /// Hands each packet that has arrived to `handle`, along with the buffer for its answer.
-    pub(super) fn receive(
+    pub(crate) fn receive(
         &mut self,
         scratch: &mut [u8],
         is_closing: bool,
@@ -108,8 +108,14 @@ impl Connection {
         }
     }
 
+    /// Closes it without a DISCONNECT.
+    pub(crate) fn cut_off(self) {
+        // It fails only if the connection has ended already.
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
     /// Writes what the socket takes. The rest goes when it is writable again.
-    pub(super) fn flush(&mut self) -> Result<()> {
+    pub(crate) fn flush(&mut self) -> Result<()> {
         while self.written < self.out.len() {
             match Self::stream(&mut self.socket, &mut self.wrapped).write(&self.out[self.written..])
             {

@@ -7,6 +7,7 @@ mod ledger;
 mod payload;
 mod stream;
 
+pub(crate) use connection::Connection;
 pub(crate) use generator::Generator;
 pub(crate) use ledger::Tally;
 pub(crate) use stream::Layer;

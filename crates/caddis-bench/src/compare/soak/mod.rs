@@ -19,7 +19,7 @@ use crate::cli::SoakArgs;
 use crate::interrupt;
 use crate::scenario::Twist;
 use crate::table::Table;
-use crate::usage::resident_bytes;
+use crate::usage::{open_files, resident_bytes};
 use flow::Flow;
 
 const PERIODS: usize = 10;
@@ -35,7 +35,7 @@ pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
     let quiet = [("CADDIS_LOG__LEVEL", "error")];
     let settings = [&quiet[..], &glutton::SETTINGS, &remains::SETTINGS].concat();
     let caddis = Instance::caddis(args.program.caddis.as_deref(), &[], Twist::Storage, &settings)?;
-    let files = remains::open_files(&caddis)?;
+    let files = open_files(caddis.pid())?;
     let (address, is_over) = (caddis.target().address, &AtomicBool::new(false));
     let mut random = Rng::with_seed(args.seed);
     let versions = [Version::V3_1, Version::V3_1_1, Version::V5];
@@ -103,7 +103,7 @@ fn watch(
                 as usize,
         )
     {
-        let files = remains::open_files(caddis)?;
+        let files = open_files(caddis.pid())?;
         let sizes = [resident_bytes(caddis.pid())? >> 10, files, caddis.store_size()? >> 10];
         peak.iter_mut().zip(sizes).for_each(|(peak, size)| *peak = size.max(*peak));
         thread::sleep(SAMPLE_INTERVAL);

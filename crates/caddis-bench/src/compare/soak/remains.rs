@@ -1,6 +1,5 @@
 //! Whether the broker has let go of everything that the passing clients brought.
 
-use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -8,14 +7,11 @@ use caddis_codec::{Connect, Packet, QoS, Version};
 
 use crate::compare::client::Client;
 use crate::compare::instance::Instance;
+use crate::usage::open_files;
 
 /// Its reports are what is waited on.
 pub(super) const SETTINGS: [(&str, &str); 1] = [("CADDIS_MQTT__SYS_INTERVAL", "1s")];
 const PATIENCE: Duration = Duration::from_secs(30);
-
-pub(super) fn open_files(caddis: &Instance) -> Result<u64> {
-    Ok(fs::read_dir(format!("/proc/{}/fd", caddis.pid()))?.count() as u64)
-}
 
 /// Waits until only the flows' sessions are left, and no more files than were open at the start.
 pub(super) fn check(caddis: &Instance, flows: u64, files: u64) -> Result<()> {
@@ -34,7 +30,7 @@ pub(super) fn check(caddis: &Instance, flows: u64, files: u64) -> Result<()> {
         match report.topic.as_str() {
             "$SYS/broker/clients/total" => left[0] = count()?,
             "$SYS/broker/subscriptions/count" => left[1] = count()?,
-            _ => left[2] = open_files(caddis)?,
+            _ => left[2] = open_files(caddis.pid())?,
         }
     }
     Ok(())
