@@ -35,6 +35,26 @@ fn broker_is_healthy_while_up_and_not_while_down() {
 }
 
 #[test]
+fn broker_that_refuses_new_sessions_is_not_healthy() {
+    let broker = Broker::spawn(
+        caddis()
+            .args(["--listen", LOOPBACK, "--listen", "ws://127.0.0.1:0", "--admin", "127.0.0.1:0"])
+            .env("CADDIS_LIMITS__MAX_SESSIONS", "1"),
+    );
+    let mut websocket = caddis();
+    websocket.args(["health", "--listen", &broker.urls[1]]);
+    let mut probes = [ask_listener(broker.address()), ask_admin(broker.api().address), websocket];
+
+    let only = broker.client(V5, "only");
+    for probe in &mut probes {
+        assert_mentions(&probe.run().failure(1), &["limits.max_sessions"]);
+    }
+
+    only.disconnect();
+    probes.iter_mut().for_each(|probe| assert_eq!(probe.run().success(), ""));
+}
+
+#[test]
 fn probe_needs_no_login_or_token_and_reads_no_secret() {
     let file = ConfigFile::new("admin.listen = '127.0.0.1:0'\nadmin.token_file = 'token'");
     file.beside("token", "sesame");

@@ -131,5 +131,5 @@ fn shared_messages_go_to_another_member_when_one_loses_its_right() {
     site.reload_with("acl", &RULES.replace("topic open/#", ""));
     let _back = slow();
 
-    assert_eq!([other.receive().topic, other.receive().topic], ["open/sent", "open/queued"]);
+    assert_eq!([other.receive().topic, other.receive().topic], ["open/queued", "open/sent"]);
 }

@@ -102,3 +102,16 @@ fn set_aside_keeps_each_damaged_store_and_starts_empty() {
     }
     assert!(!aside(damaged.len()).exists());
 }
+
+#[test]
+fn store_with_a_newer_file_format_is_never_set_aside() {
+    let mut newer = closed_store();
+    // The version is the first byte of each of redb's two commit slots.
+    [64, 192].into_iter().for_each(|at| newer[at] += 1);
+    let data = DataDir::holding(&newer);
+
+    let error = data.command().env("CADDIS_STORAGE__ON_DAMAGE", "set-aside").run().failure(1);
+
+    assert_mentions(&error, &["newer format", "Run the newer version"]);
+    assert!(data.bytes() == newer);
+}

@@ -182,3 +182,16 @@ fn nothing_is_acknowledged_while_the_store_is_not_in_its_place() {
     broker.kill();
     assert_mentions(&data.start().wait_for_log(&["state is kept"]), &["1 retained message"]);
 }
+
+#[test]
+fn second_broker_is_refused_though_the_lock_file_is_gone() {
+    let data = DataDir::new();
+    let first = data.start();
+    fs::remove_file(data.path().join("lock")).unwrap();
+
+    assert_mentions(&data.command().run().failure(1), &["another broker is using it"]);
+
+    queue_orders(&first, 3);
+    first.kill();
+    expect_orders(&data.start(), 3);
+}

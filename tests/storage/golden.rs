@@ -3,7 +3,7 @@
 //! The files never change. To add one for a new format, run this and give it a test:
 //!
 //! ```sh
-//! CADDIS_TEST_KEEP_STORE=$PWD/tests/storage/format-2.redb cargo test --test black_box golden::
+//! CADDIS_TEST_KEEP_STORE=$PWD/tests/storage/format-3.redb cargo test --test black_box golden::
 //! ```
 
 use std::env;
@@ -19,6 +19,11 @@ pub(super) const AGES: u32 = 4_000_000_000;
 #[test]
 fn store_of_format_1_opens_whole() {
     expect_everything(&DataDir::holding(include_bytes!("format-1.redb")).start());
+}
+
+#[test]
+fn store_of_format_2_opens_whole() {
+    expect_everything(&DataDir::holding(include_bytes!("format-2.redb")).start());
 }
 
 #[test]

@@ -37,17 +37,24 @@ mod broker;
 pub mod config;
 mod connection;
 mod events;
+mod handle;
+mod local;
 mod message;
 mod protocol;
+mod queue;
 mod router;
 mod session;
+#[cfg(feature = "storage")]
+mod storage;
 mod store;
+mod transaction;
 mod transport;
 
 pub use auth::{AuthFuture, AuthMethod, AuthRequest, AuthStep};
-pub use broker::{Broker, Builder, RequestError, StartError, Subscription};
+pub use broker::{Broker, Builder, StartError, Subscription};
 pub use caddis_codec::{Properties, Property, QoS, ReasonCode};
 pub use config::{Config, ConfigError};
+pub use handle::RequestError;
 pub use message::Message;
 
 /// What the test kit and the `caddis` command need of the broker.
@@ -63,7 +70,7 @@ pub mod internal {
         DeviceKeys, Gate, device_token, edited_password_file, hash_password, parse_device_key,
         split_device,
     };
-    pub use crate::broker::{Control, Harness};
+    pub use crate::broker::Harness;
     pub use crate::config::text::{read as read_text, read_secret};
     #[cfg(feature = "callback")]
     pub use crate::config::trust::client_settings;
@@ -71,6 +78,7 @@ pub mod internal {
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };
+    pub use crate::handle::Control;
     #[cfg(fuzzing)]
     pub use crate::transport::invariants::check_transport_input;
     pub use crate::transport::{Files, Stream};

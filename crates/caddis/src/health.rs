@@ -6,7 +6,10 @@ use std::time::Duration;
 use caddis_broker::Config;
 use caddis_broker::config::Listener;
 use caddis_broker::internal::HEALTH_PROBE;
-use caddis_codec::{Connect, Packet, PacketType, Properties, Property, Version, wire};
+use caddis_codec::{
+    Codec, Connect, Packet, PacketType, Properties, Property, ReasonCode, Version, wire,
+};
+use tokio_util::codec::Decoder;
 
 use crate::ask::{Api, connect, exchange};
 use crate::failure::Failure;
@@ -38,8 +41,8 @@ pub(crate) fn reachable(host: &str) -> &str {
     }
 }
 
-/// Any CONNACK will do, and the method that this names makes it a refusal. A listener answers
-/// this one packet in the clear, whether it has TLS, WebSocket or proxies.
+/// The method that this names makes the CONNACK a refusal, whose code tells of any trouble. A listener
+/// answers this one packet in the clear, whether it has TLS, WebSocket or proxies.
 fn ask_listener(listener: &Listener) -> io::Result<()> {
     let mut probe = Connect::new(Version::V5, HEALTH_PROBE);
     probe.properties = Properties::encode([Property::AuthenticationMethod(HEALTH_PROBE)])
@@ -56,16 +59,26 @@ fn ask_listener(listener: &Listener) -> io::Result<()> {
         }
         _ => exchange(connect(listener.host(), listener.port(), TIMEOUT)?, &request)?,
     };
-    let is_connack = answer.first().is_some_and(|first| *first == (PacketType::ConnAck as u8) << 4);
-    if is_connack { Ok(()) } else { Err(io::Error::other("it does not answer in MQTT")) }
+    match Codec::new(Version::V5).decode(&mut answer.as_slice().into()) {
+        Ok(Some(Packet::ConnAck(connack))) if connack.reason == ReasonCode::SERVER_UNAVAILABLE => {
+            let words = connack.properties.iter().find_map(|property| match property {
+                Property::ReasonString(words) => Some(words),
+                _ => None,
+            });
+            Err(it_says(words.unwrap_or_default()))
+        }
+        _ if answer.first() == Some(&((PacketType::ConnAck as u8) << 4)) => Ok(()),
+        _ => Err(io::Error::other("it does not answer in MQTT")),
+    }
+}
+
+fn it_says(words: &str) -> io::Error {
+    io::Error::other(format!("it says {}", wire::Quoted(words)))
 }
 
 fn ask_admin(address: &str) -> io::Result<()> {
     match (Api { address: address.to_owned(), token: None, timeout: TIMEOUT }).get("/healthz")? {
         (200, _) => Ok(()),
-        (_, body) => Err(io::Error::other(format!(
-            "it says {}",
-            wire::Quoted(body["error"].as_str().unwrap_or_default())
-        ))),
+        (_, body) => Err(it_says(body["error"].as_str().unwrap_or_default())),
     }
 }

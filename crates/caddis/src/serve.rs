@@ -29,6 +29,7 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
         notify(Stage::Ready, &serving(&broker));
         tokio::select! {
             () = signals.wait() => {}
+            () = control.stopped() => {}
             never = reload_on_hangups(hangups, &broker, settings) => match never {},
         }
         notify(Stage::Stopping, "shutting down");

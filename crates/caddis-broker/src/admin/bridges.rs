@@ -38,7 +38,7 @@ pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
     let states = admin.control.bridges().iter().map(|bridge| {
         let condition = bridge.condition.lock().clone();
         let facts = admin.router().session_facts(&bridge.client_id, admin.now());
-        let holdings = facts.map(|facts| facts.holdings).unwrap_or_default();
+        let holdings = facts.map(|facts| facts.queue).unwrap_or_default();
         BridgeState {
             name: bridge.name.clone(),
             client_id: bridge.client_id.clone(),

@@ -66,7 +66,7 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
     );
     let (facts, record) = (facts.is_some() || record.is_some())
         .then(|| (facts.as_ref(), record.unwrap_or_default()))?;
-    let holdings = facts.map(|facts| facts.holdings).unwrap_or_default();
+    let holdings = facts.map(|facts| facts.queue).unwrap_or_default();
     Some(Client {
         client_id: clip(client_id).into_owned(),
         state: state_of(facts.map(|facts| facts.is_connected)),

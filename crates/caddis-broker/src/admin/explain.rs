@@ -13,8 +13,8 @@ use super::{Admin, ApiError, ErrorBody, Query};
 use crate::events::{DropCause, Peer, Refusal};
 use crate::message::{Identity, MessageRef};
 use crate::protocol::check_client_message;
+use crate::queue::Forecast;
 use crate::router::{Fate, Receiver};
-use crate::session::Prospect;
 
 const MAX_RECEIVERS: usize = 200;
 
@@ -98,17 +98,17 @@ pub(super) struct Explanation {
 
 fn outcome(fate: &Fate) -> Outcome {
     match fate {
-        Fate::Offered(_, Prospect::Sent) => Outcome::Sent,
-        Fate::Offered(_, Prospect::Queued { .. }) => Outcome::Queued,
-        Fate::Offered(_, Prospect::Evicts(_)) => Outcome::Evicts,
-        Fate::Offered(_, Prospect::PublisherWaits) => Outcome::Waits,
-        Fate::Offered(_, Prospect::PublishRefused) => Outcome::Refuses,
-        Fate::Offered(_, Prospect::Dropped(DropCause::Offline)) => Outcome::Offline,
-        Fate::Offered(_, Prospect::Dropped(DropCause::TooLarge)) => Outcome::TooLarge,
-        Fate::Offered(_, Prospect::Dropped(DropCause::SessionEnded)) | Fate::NoSession => {
+        Fate::Offered(_, Forecast::Sent) => Outcome::Sent,
+        Fate::Offered(_, Forecast::Queued { .. }) => Outcome::Queued,
+        Fate::Offered(_, Forecast::Evicts(_)) => Outcome::Evicts,
+        Fate::Offered(_, Forecast::PublisherWaits) => Outcome::Waits,
+        Fate::Offered(_, Forecast::PublishRefused) => Outcome::Refuses,
+        Fate::Offered(_, Forecast::Dropped(DropCause::Offline)) => Outcome::Offline,
+        Fate::Offered(_, Forecast::Dropped(DropCause::TooLarge)) => Outcome::TooLarge,
+        Fate::Offered(_, Forecast::Dropped(DropCause::SessionEnded)) | Fate::NoSession => {
             Outcome::NoSession
         }
-        Fate::Offered(_, Prospect::Dropped(_)) => Outcome::QueueFull,
+        Fate::Offered(_, Forecast::Dropped(_)) => Outcome::QueueFull,
         Fate::Denied(_) => Outcome::Denied,
         Fate::NoLocal => Outcome::NoLocal,
         Fate::OtherMember => Outcome::OtherMember,
@@ -122,24 +122,24 @@ fn is_delivered(fate: &Fate) -> bool {
 
 fn reason(fate: &Fate) -> String {
     match fate {
-        Fate::Offered(_, Prospect::Sent) => {
+        Fate::Offered(_, Forecast::Sent) => {
             "it is connected, and is sent the message at once".to_owned()
         }
-        Fate::Offered(_, Prospect::Queued { is_connected, behind }) => {
+        Fate::Offered(_, Forecast::Queued { is_connected, behind }) => {
             let why =
                 if *is_connected { "has not taken its earlier messages" } else { "is offline" };
             let place = if *behind == 0 { String::new() } else { format!(", behind {behind}") };
             format!("it {why}, so the message waits in its queue{place}")
         }
-        Fate::Offered(_, Prospect::Evicts(cause)) => {
+        Fate::Offered(_, Forecast::Evicts(cause)) => {
             format!("its oldest messages are dropped to make room: {cause}")
         }
-        Fate::Offered(_, Prospect::PublisherWaits) => {
+        Fate::Offered(_, Forecast::PublisherWaits) => {
             "its queue is full or the disk is behind, so the publisher waits until there is room"
                 .to_owned()
         }
-        Fate::Offered(_, Prospect::PublishRefused) => Refusal::QueueFull.to_string(),
-        Fate::Offered(_, Prospect::Dropped(cause)) => format!("the message is dropped: {cause}"),
+        Fate::Offered(_, Forecast::PublishRefused) => Refusal::QueueFull.to_string(),
+        Fate::Offered(_, Forecast::Dropped(cause)) => format!("the message is dropped: {cause}"),
         Fate::Denied(denial) => DropCause::Denied(denial.clone()).to_string(),
         Fate::NoLocal => "it is the publisher, and subscribed with No Local".to_owned(),
         Fate::OtherMember => {
@@ -243,7 +243,7 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
     Explanation {
         topic: question.topic.clone(),
         summary: summary(question, refusal.as_deref(), &receivers),
-        has_retained: router.retained.has(message.topic),
+        has_retained: router.retained.get(message.topic).is_some(),
         truncated: is_cut_short || receivers.len() > MAX_RECEIVERS,
         receivers: receivers.iter().take(MAX_RECEIVERS).map(show).collect(),
         near_misses: near_misses

@@ -37,7 +37,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
 use crate::auth::{Access, Secret};
-use crate::broker::Control;
+use crate::handle::Control;
 use crate::message::Time;
 pub use error::{ApiError, ErrorBody};
 pub use extract::{JsonBody, Query};

@@ -100,7 +100,7 @@ impl Notice {
                 )
                 .at_peer(Some(peer))
             }
-            Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe, .. } => {
+            Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe(_), .. } => {
                 return None;
             }
             Event::Closed { client_id, peer, accepted, cause } => {

@@ -13,7 +13,8 @@ use super::listing::PAGE_BYTES;
 use super::message::Preview;
 use super::{Admin, ApiError, ErrorBody, Query, checked_filter, page_size};
 use crate::message::MessageRef;
-use crate::session::{Cursor, Journal, RetainedSource, Step};
+use crate::session::{Cursor, RetainedSource, Step};
+use crate::transaction::CommitToken;
 
 const DEFAULT_MAX_PAYLOAD: usize = 4096;
 /// A page ends once it has been searched for this long.
@@ -59,8 +60,7 @@ pub(super) async fn list_retained(
         .off_the_workers(move |admin| {
             let (retained, now, deadline) =
                 (&admin.router().retained, admin.now(), Instant::now() + PAGE_TIME);
-            let mut cursor =
-                Cursor { filter: filter.into(), from, last_serial: u64::MAX, no_local: false };
+            let mut cursor = Cursor::new(&filter, from, u64::MAX);
             let (mut messages, mut bytes) = (Vec::new(), 0);
             let next = loop {
                 match retained.step(&mut cursor, "", now) {
@@ -117,18 +117,16 @@ pub(super) async fn delete_retained(
     let filter = checked_filter(Some(doomed.filter))?;
     let deleting = admin.off_the_workers(move |admin| {
         let (router, now) = (admin.router(), admin.now());
-        let last_serial = router.retained.last_serial(&filter).unwrap_or(0);
-        let mut cursor =
-            Cursor { filter: filter.into(), from: Bound::Unbounded, last_serial, no_local: false };
-        let (mut deleted, mut batch) = (0, 0);
+        let mut cursor = Cursor::new(&filter, Bound::Unbounded, router.retained.last_serial());
+        let (mut deleted, mut token) = (0, CommitToken::NONE);
         loop {
             match router.retained.step(&mut cursor, "", now) {
                 Step::Done => break,
                 Step::Skipped => {}
                 Step::Found(found) => {
-                    let _scope = router.cx.enter();
-                    deleted += usize::from(router.retained.delete(found.topic(), &router.cx));
-                    batch = batch.max(router.cx.journal.as_deref().map_or(0, Journal::dependency));
+                    let mut tx = router.cx.begin(now);
+                    deleted += usize::from(router.retained.delete(found.topic(), &mut tx));
+                    token.raise(tx.commit());
                 }
             }
         }
@@ -137,9 +135,9 @@ pub(super) async fn delete_retained(
             "an administrator deleted the retained messages on {}",
             Quoted(&cursor.filter)
         );
-        (deleted, batch)
+        (deleted, token)
     });
-    let (deleted, batch) = deleting.await?;
-    admin.control.until_saved(batch).await;
+    let (deleted, token) = deleting.await?;
+    admin.control.until_committed(token).await;
     Ok(Json(Deleted { deleted }))
 }

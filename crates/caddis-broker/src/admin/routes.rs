@@ -66,11 +66,13 @@ struct Health {
 /// Whether the broker is serving. It needs no token.
 #[utoipa::path(get, path = "/healthz", tag = "broker", security(()), responses(
     (status = 200, description = "It is serving.", body = Health),
-    (status = 503, description = "It is not, or it cannot save.", body = ErrorBody),
+    (status = 503, description = "It is not, it cannot save, or it refuses new sessions.", body = ErrorBody),
 ))]
 async fn health(State(Admin { control, .. }): State<Admin>) -> Result<Json<Health>, ApiError> {
     if let Some(failure) = control.storage_failure() {
         Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, failure))
+    } else if let Some(trouble) = control.shared().services.router.trouble() {
+        Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, trouble))
     } else if control.shared().services.access.redirect.read().server.is_some() {
         Err(ApiError::new(
             StatusCode::SERVICE_UNAVAILABLE,

@@ -215,10 +215,10 @@ impl Access {
     pub(crate) fn honours(
         &self,
         login: &Login,
-        listener: Option<usize>,
+        listener: usize,
         has_certificate: bool,
     ) -> Result<(), CloseCause> {
-        listener.map_or(Ok(()), |listener| self.policy().honours(login, listener, has_certificate))
+        self.policy().honours(login, listener, has_certificate)
     }
 
     pub(crate) fn check_connect(&self, client_id: &str) -> Result<(), Refusal> {

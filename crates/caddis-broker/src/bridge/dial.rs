@@ -42,7 +42,7 @@ impl fmt::Display for Dialect {
 
 /// What was agreed with the far broker.
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct Negotiated {
     pub(super) dialect: Dialect,
     pub(super) session_present: bool,
     pub(super) keepalive: Duration,
@@ -94,7 +94,7 @@ impl Dialer {
         &self,
         destination: &Destination,
         limits: &Limits,
-    ) -> Result<(Wire, Terms), Fault> {
+    ) -> Result<(Wire, Negotiated), Fault> {
         let settings = self.settings.clone();
         let reading = tokio::task::spawn_blocking(move || Credentials::read(&settings));
         let credentials = reading.await.map_err(|_| Fault::Shutdown)??;
@@ -129,7 +129,7 @@ impl Dialer {
         (dialect, retains_will): (Dialect, bool),
         credentials: &Credentials,
         limits: &Limits,
-    ) -> Result<(Wire, Terms), Fault> {
+    ) -> Result<(Wire, Negotiated), Fault> {
         let stream =
             dial(destination, credentials.tls.clone()).await.map_err(Fault::Unreachable)?;
         let mut far = Wire::new(stream, dialect.version(), limits.max_packet_size);
@@ -155,7 +155,7 @@ impl Dialer {
         if connack.reason.is_failure() {
             return Err(Fault::Refused(Verdict::new(connack.reason, &connack.properties)));
         }
-        Ok((far, self.terms(dialect, &connack)))
+        Ok((far, self.negotiated(dialect, &connack)))
     }
 
     fn greeting(
@@ -184,10 +184,10 @@ impl Dialer {
         Ok(connect)
     }
 
-    fn terms(&self, dialect: Dialect, connack: &ConnAck) -> Terms {
+    fn negotiated(&self, dialect: Dialect, connack: &ConnAck) -> Negotiated {
         let settings = &self.settings;
         let usual_window = if dialect == Dialect::V5 { u16::MAX } else { WINDOW_BEFORE_5 };
-        let mut terms = Terms {
+        let mut negotiated = Negotiated {
             dialect,
             session_present: connack.session_present,
             keepalive: Duration::from_secs(settings.keepalive.as_secs()),
@@ -198,13 +198,13 @@ impl Dialer {
                 max_packet_size: settings.max_packet_size.unwrap_or(MAX_PACKET_SIZE),
             },
         };
-        let capacity = &mut terms.capacity;
+        let capacity = &mut negotiated.capacity;
         for property in connack.properties.iter() {
             match property {
                 Property::ServerKeepAlive(seconds @ 1..) => {
-                    terms.keepalive = Duration::from_secs(seconds.into());
+                    negotiated.keepalive = Duration::from_secs(seconds.into());
                 }
-                Property::ReceiveMaximum(count) => terms.window = terms.window.min(count),
+                Property::ReceiveMaximum(count) => negotiated.window = negotiated.window.min(count),
                 Property::MaximumQoS(level) => {
                     capacity.max_qos = QoS::from_u8(level).unwrap_or(QoS::AtMostOnce);
                 }
@@ -215,6 +215,6 @@ impl Dialer {
                 _ => {}
             }
         }
-        terms
+        negotiated
     }
 }

@@ -8,6 +8,7 @@ use caddis_codec::{PacketType, Properties, Property, ReasonCode};
 use humantime::format_duration;
 
 use crate::config::ConfigError;
+use crate::events::CloseCause;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
@@ -37,8 +38,8 @@ pub(super) enum Fault {
     KeepAlive(Duration),
     #[error("the far broker answers pings, but not a SUBSCRIBE or PUBREL")]
     Unopened,
-    #[error("its session at this broker was closed{}", .0.as_ref().map(|verdict| format!(" with {verdict}")).unwrap_or_default())]
-    Near(Option<Verdict>),
+    #[error("its session at this broker was closed: {0}")]
+    Near(CloseCause),
     #[error("the broker is shutting down")]
     Shutdown,
 }

@@ -2,10 +2,17 @@
 
 use std::collections::VecDeque;
 
-use caddis_codec::{Ack, Packet, PacketType, Publish, QoS, ReasonCode};
+use caddis_codec::{Ack, PacketType, Publish, QoS, ReasonCode};
 
 use super::Fault;
-use super::wire::Wire;
+/// One end of a link: the far broker's socket, or this broker's session.
+pub(super) trait End {
+    /// False if the message has more than `limit` bytes as a packet, and so is not taken.
+    fn publish(&mut self, message: Publish, limit: usize) -> bool;
+
+    /// Takes a PUBACK, PUBREC, PUBREL or PUBCOMP.
+    fn acknowledge(&mut self, kind: PacketType, ack: Ack);
+}
 
 /// What the receiving broker takes.
 #[derive(Clone, Copy)]
@@ -53,19 +60,19 @@ impl Lane {
         &mut self,
         message: Publish,
         logged_topic: &str,
-        (sender, receiver): (&mut Wire, &mut Wire),
+        (sender, receiver): (&mut impl End, &mut impl End),
     ) -> Result<bool, Fault> {
         let Publish { qos: came_at, packet_id, dup, .. } = message;
         let qos = came_at.min(self.capacity.max_qos);
         let is_acknowledged = qos != QoS::AtMostOnce;
-        let onward = Packet::Publish(Publish {
+        let onward = Publish {
             qos,
             dup: dup && is_acknowledged,
             packet_id: if is_acknowledged { packet_id } else { 0 },
             retain: message.retain && self.capacity.retains,
             ..message
-        });
-        let fits = receiver.send_within(&onward, self.capacity.max_packet_size);
+        };
+        let fits = receiver.publish(onward, self.capacity.max_packet_size);
         let answer = (!fits || !is_acknowledged).then_some(ReasonCode::SUCCESS);
         if came_at != QoS::AtMostOnce {
             let topic = logged_topic.to_owned();
@@ -78,7 +85,7 @@ impl Lane {
     }
 
     /// Answers a message that goes no further.
-    pub(super) fn end(&mut self, message: &Publish, sender: &mut Wire) -> Result<(), Fault> {
+    pub(super) fn end(&mut self, message: &Publish, sender: &mut impl End) -> Result<(), Fault> {
         let Publish { qos, packet_id, .. } = *message;
         if qos == QoS::AtMostOnce {
             return Ok(());
@@ -87,7 +94,7 @@ impl Lane {
         self.add(Flight { packet_id, qos: (qos, qos), is_resend: false, topic, answer }, sender)
     }
 
-    fn add(&mut self, flight: Flight, sender: &mut Wire) -> Result<(), Fault> {
+    fn add(&mut self, flight: Flight, sender: &mut impl End) -> Result<(), Fault> {
         // The sender has used a packet id twice.
         if self.flights.len() >= usize::from(u16::MAX) {
             return Err(Fault::Unexpected(PacketType::Publish));
@@ -103,7 +110,7 @@ impl Lane {
         &mut self,
         (qos, packet_id): (QoS, u16),
         reason: ReasonCode,
-        sender: &mut Wire,
+        sender: &mut impl End,
     ) -> Option<String> {
         let flight = self.flights.iter_mut().find(|flight| {
             flight.packet_id == packet_id && flight.qos.1 == qos && flight.answer.is_none()
@@ -114,22 +121,27 @@ impl Lane {
         Some(topic)
     }
 
-    fn send_answers(&mut self, sender: &mut Wire) {
+    fn send_answers(&mut self, sender: &mut impl End) {
         while let Some(&Flight { packet_id, qos: (qos, _), answer: Some(reason), .. }) =
             self.flights.front()
         {
-            let wrap = if qos == QoS::AtLeastOnce { Packet::PubAck } else { Packet::PubRec };
-            sender.send(&wrap(Ack { reason, ..Ack::new(packet_id) }));
+            let kind =
+                if qos == QoS::AtLeastOnce { PacketType::PubAck } else { PacketType::PubRec };
+            sender.acknowledge(kind, Ack { reason, ..Ack::new(packet_id) });
             self.flights.pop_front();
         }
     }
 
     /// Takes the sender's PUBREL. The receiver answers it even if it never had the message.
-    pub(super) fn release(&self, packet_id: u16, (sender, receiver): (&mut Wire, &mut Wire)) {
+    pub(super) fn release(
+        &self,
+        packet_id: u16,
+        (sender, receiver): (&mut impl End, &mut impl End),
+    ) {
         if self.capacity.max_qos == QoS::ExactlyOnce {
-            receiver.send(&Packet::PubRel(Ack::new(packet_id)));
+            receiver.acknowledge(PacketType::PubRel, Ack::new(packet_id));
         } else {
-            sender.send(&Packet::PubComp(Ack::new(packet_id)));
+            sender.acknowledge(PacketType::PubComp, Ack::new(packet_id));
         }
     }
 }

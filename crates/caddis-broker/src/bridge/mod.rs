@@ -1,13 +1,14 @@
 //! Links to other brokers.
 //!
-//! A bridge is an ordinary persistent 5.0 session of this broker, the near one, over a pipe. Its
-//! task relays packets between that pipe and the far broker, and keeps their packet ids. So it
+//! A bridge consumes a persistent session of this broker, the near one. It passes that session's
+//! messages to the far broker under the same packet ids, and publishes what comes from there. So it
 //! holds no messages of its own, and each acknowledgement vouches for what the other broker has.
 
 mod dial;
 mod echo;
 mod fault;
 mod lane;
+mod local;
 mod near;
 mod opening;
 mod pairing;
@@ -24,7 +25,7 @@ use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, sleep};
 
 use crate::config::{self, ConfigError, Destination};
-use crate::connection::{Seat, Shared};
+use crate::connection::{Shared, TaskGuard};
 use dial::Dialer;
 use fault::Fault;
 use near::Near;
@@ -66,9 +67,9 @@ pub(crate) async fn start(plans: Vec<Plan>, shared: &Arc<Shared>) -> Vec<Arc<Sta
         let destinations = dialer.settings().destinations();
         let mut bridge =
             Bridge { destinations, dialer, near, memory: Memory::default(), relay: None };
-        let seat = Seat::take(shared);
+        let guard = TaskGuard::new(shared);
         tokio::spawn(async move {
-            seat.until_shutdown(bridge.run()).await;
+            guard.until_shutdown(bridge.run()).await;
             bridge.unlink(&Fault::Shutdown).await;
         });
     }
@@ -106,7 +107,7 @@ impl Bridge {
     /// Gives how long the link lasted, if it came up.
     async fn link(&mut self, index: usize) -> Option<Duration> {
         let destination = &self.destinations[index];
-        let (far, terms) = match self.dialer.connect(destination, self.near.limits()).await {
+        let (far, negotiated) = match self.dialer.connect(destination, self.near.limits()).await {
             Ok(connected) => connected,
             Err(fault) => {
                 self.near.report_down(index, destination, &fault);
@@ -114,19 +115,23 @@ impl Bridge {
             }
         };
         let began = Instant::now();
-        let meeting = self.near.meet(destination, terms.session_present);
-        let relay = Relay::open(
-            far,
-            terms,
-            meeting,
-            self.dialer.settings(),
-            (&mut self.near, &self.memory),
-        );
+        let meeting = self.near.meet(destination, negotiated.session_present);
+        let settings = self.dialer.settings();
+        let relay =
+            match Relay::open(far, negotiated, meeting, settings, (&mut self.near, &self.memory))
+                .await
+            {
+                Ok(relay) => relay,
+                Err(fault) => {
+                    self.near.report_down(index, destination, &fault);
+                    return None;
+                }
+            };
         let (_, relay) = self.relay.insert((index, relay));
         let fault = match relay.until_ready(&self.near, &mut self.memory).await {
             Ok(()) => {
                 relay.note_up(&mut self.near);
-                self.near.report_up(destination, terms.dialect);
+                self.near.report_up(destination, negotiated.dialect);
                 relay.until_broken(&self.near, &mut self.memory).await
             }
             Err(fault) => fault,

@@ -1,36 +1,29 @@
 //! A bridge's dealings with the broker that it belongs to: its session, its reports and its state topic.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::task::Poll;
+use std::time::SystemTime;
 
 use caddis_codec::wire::Quoted;
-use caddis_codec::{
-    Connect, Disconnect, MAX_PACKET_SIZE, Packet, Properties, Property, QoS, RetainHandling,
-    Subscribe, SubscriptionOptions, Unsubscribe, Version,
-};
+use caddis_codec::{QoS, RetainHandling};
 use foldhash::HashMap;
 use tracing::warn;
 
 use super::dial::Dialect;
 use super::lane::Capacity;
+use super::local::Local;
 use super::pairing::{Meeting, Pairings};
 use super::status::Condition;
 use super::topics::Topics;
-use super::wire::Wire;
 use super::{Fault, Status};
 use crate::config::{self, Destination, Direction, Limits};
-use crate::connection::{self, Shared};
-use crate::events::{DropCause, Event, Peer};
-use crate::message::{BRIDGE_ID_PREFIX, bridge_state_topic};
-use crate::protocol::Arrival;
+use crate::connection::Shared;
+use crate::events::{CloseCause, Event};
+use crate::local::{Consumer, Options};
+use crate::message::{BRIDGE_ID_PREFIX, Time, bridge_state_topic};
 use crate::router::Router;
-
-/// The packet id of the SUBSCRIBE for the outgoing topics.
-pub(super) const TOPICS_ID: u16 = 3;
-const PIPE_SIZE: usize = 64 * 1024;
-/// With a full disk the session cannot be saved, and the broker must start all the same.
-const PREPARING_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Near {
     shared: Arc<Shared>,
@@ -75,16 +68,25 @@ impl Near {
         }
     }
 
+    pub(super) fn now(&self) -> Time {
+        self.shared.clock.now()
+    }
+
     fn has_session(&self) -> bool {
-        self.router().session_facts(&self.status.client_id, self.shared.clock.now()).is_some()
+        self.router().sessions.get(&self.status.client_id).is_some()
     }
 
     /// Gives the session the subscriptions of the settings, and leaves it offline.
     pub(super) async fn prepare(&mut self) {
-        self.pairings = Pairings::from_marks(&self.filters());
-        let mut wire = self.open(1, RetainHandling::IfNew);
-        wire.send(&Packet::Disconnect(Disconnect::default()));
-        let _ = tokio::time::timeout(PREPARING_TIME, wire.finish()).await;
+        let session = self.router().sessions.get(&self.status.client_id);
+        let saved = session.and_then(|session| session.lock().consumer_state.clone());
+        self.pairings = Pairings::parse(&saved.unwrap_or_default());
+        if let Err(cause) = self.attach(0, RetainHandling::IfNew).await {
+            warn!(
+                client = self.status.client_id,
+                "the bridge has no session to collect messages in: {cause}"
+            );
+        }
     }
 
     /// An administrator may have deleted the session.
@@ -98,85 +100,74 @@ impl Near {
         if !self.has_session() {
             self.pairings = Pairings::default();
         }
-        let meeting = self.pairings.meet(&destination.authority(), session_present);
-        if meeting.is_new {
-            let _scope = self.router().cx.enter();
-            self.router().forget_unreleased(&self.status.client_id);
-        }
-        meeting
+        self.pairings.meet(&destination.authority(), session_present)
     }
 
-    /// Connects to the session, which then sends at most `window` messages at a time.
-    pub(super) fn open(&mut self, window: u16, retained: RetainHandling) -> Wire {
-        let (pipe, brokers_end) = tokio::io::duplex(PIPE_SIZE);
-        let (arrival, now) = (Arrival::new(Peer::InProcess, None), self.shared.clock.read());
-        tokio::spawn(connection::serve(brokers_end, arrival, now, &self.shared));
-        let mut wire = Wire::new(Box::new(pipe), Version::V5, MAX_PACKET_SIZE);
+    /// Takes the session for a link, which is then given at most `window` messages at a time.
+    pub(super) async fn open(
+        &mut self,
+        meeting: Meeting,
+        window: u16,
+        retained: RetainHandling,
+    ) -> Result<Local, Fault> {
+        let local = Local::new(self.attach(window, retained).await.map_err(Fault::Near)?);
+        // In this order, a crash in between leaves the two to meet anew.
+        if meeting.is_new {
+            local.publisher.forget_unreleased(&local.consumer);
+        }
+        local.consumer.save_state(&self.pairings.to_text());
+        Ok(local)
+    }
 
-        let mut connect = Connect::new(Version::V5, &self.status.client_id);
-        let wishes = [Property::SessionExpiryInterval(u32::MAX), Property::ReceiveMaximum(window)];
-        connect.clean_start = false;
-        connect.properties = Properties::encode(wishes).unwrap_or_default();
-        wire.send(&Packet::Connect(Box::new(connect)));
+    async fn attach(
+        &mut self,
+        window: u16,
+        retained: RetainHandling,
+    ) -> Result<Consumer, CloseCause> {
+        let (client_id, options) = (&self.status.client_id, Options { persists: true, window });
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let consumer = Consumer::open(&self.shared, client_id, options, waker).await?;
 
-        let (mut old, wanted) = (self.filters(), &self.outgoing.interests);
+        let (mut old, wanted) =
+            (self.router().filters(client_id, |_| true), &self.outgoing.interests);
         let kept = old.extract_if(.., |filter| wanted.contains_key(filter)).count();
         self.has_new_filters |= kept < wanted.len();
-        self.send_marks(old, &mut wire);
-        let filters = wanted.iter().map(|(filter, each)| (filter.clone(), each.options(retained)));
-        subscribe(TOPICS_ID, filters.collect(), &mut wire);
-        wire
-    }
-
-    fn filters(&self) -> Vec<String> {
-        self.router().filters(&self.status.client_id, |_| true)
-    }
-
-    /// Puts the marks of the pairings in place of the filters `old`.
-    fn send_marks(&self, mut old: Vec<String>, wire: &mut Wire) {
-        let marks = self.pairings.marks();
-        let new = marks.iter().filter(|mark| !old.contains(mark));
-        subscribe(1, new.map(|mark| (mark.clone(), QoS::AtMostOnce.into())).collect(), wire);
-        old.retain(|filter| !marks.contains(filter));
-        if !old.is_empty() {
-            wire.send(&Packet::Unsubscribe(Unsubscribe {
-                packet_id: 2,
-                filters: old,
-                ..Default::default()
-            }));
+        old.iter().for_each(|filter| consumer.unsubscribe(filter));
+        for (filter, interest) in wanted {
+            // A refusal has been logged, and the other filters still serve.
+            let _ = consumer.subscribe(filter, interest.options(retained));
         }
+        Ok(consumer)
     }
 
     /// True if the link is the first to serve some filter.
-    pub(super) fn note_up(&mut self, wire: &mut Wire) -> bool {
-        let old = self.pairings.marks();
+    pub(super) fn note_up(&mut self, consumer: &Consumer) -> bool {
         self.pairings.note_up();
-        self.send_marks(old, wire);
+        consumer.save_state(&self.pairings.to_text());
         std::mem::take(&mut self.has_new_filters)
     }
 
     /// Sends what is retained at QoS 0, which the session did not queue while it was offline.
     /// On a two-way topic that has been served before, it could overwrite something newer.
-    pub(super) fn catch_up(&self, with_two_way: bool) {
+    pub(super) fn catch_up(&self, consumer: &Consumer, with_two_way: bool) {
         let wanted =
             self.outgoing.interests.iter().filter(|(_, each)| with_two_way || !each.is_two_way);
         let filters: Vec<_> = wanted.map(|(filter, each)| (filter.as_str(), each.qos)).collect();
-        let _scope = self.router().cx.enter();
-        self.router().replay_unqueued(&self.status.client_id, &filters);
+        consumer.replay_unqueued(&filters);
     }
 
     /// Whether a message is retained here that did not come over this bridge, and that it sends out.
     pub(super) fn has_own_retained(&self, topic: &str) -> bool {
         self.outgoing.matches(topic)
-            && self.router().retained.has_other_than(topic, &self.status.client_id)
+            && self
+                .router()
+                .retained
+                .get(topic)
+                .is_some_and(|it| !it.is_from(&self.status.client_id))
     }
 
     pub(super) fn sends_exactly_once(&self) -> bool {
         self.outgoing.interests.values().any(|each| each.qos == QoS::ExactlyOnce)
-    }
-
-    pub(super) fn report_drop(&self, topic: &str, cause: DropCause) {
-        self.router().lose(&self.status.client_id, topic, cause);
     }
 
     pub(super) fn report_up(&mut self, destination: &Destination, dialect: Dialect) {
@@ -209,12 +200,6 @@ impl Near {
     pub(super) fn announce(&self, is_up: bool) {
         let (topic, state) = (bridge_state_topic(&self.status.name), u8::from(is_up).to_string());
         self.router().announce(topic, state, QoS::AtLeastOnce, self.shared.clock.now());
-    }
-}
-
-fn subscribe(packet_id: u16, filters: Vec<(String, SubscriptionOptions)>, wire: &mut Wire) {
-    if !filters.is_empty() {
-        wire.send(&Packet::Subscribe(Subscribe { packet_id, filters, ..Default::default() }));
     }
 }
 

@@ -8,7 +8,7 @@ use caddis_codec::{Ack, Packet, QoS, RetainHandling, SubAck, Subscribe};
 use foldhash::{HashMap, HashSet};
 use tracing::{info, warn};
 
-use super::dial::Terms;
+use super::dial::Negotiated;
 use super::fault::Verdict;
 use super::near::Near;
 use super::pairing::Meeting;
@@ -23,8 +23,7 @@ pub(super) struct Opening {
     stale_ids: Option<RangeInclusive<u16>>,
     awaited_releases: usize,
     pub(super) has_pong: bool,
-    /// The near broker must have answered too, or QoS 0 would still find the session offline.
-    pub(super) has_session: bool,
+
     /// Beats since the far broker last answered any of this.
     pub(super) idle_beats: u8,
 }
@@ -33,7 +32,7 @@ impl Opening {
     /// `granted` has the filters that the far session is known to have.
     pub(super) fn begin(
         far: &mut Wire,
-        terms: &Terms,
+        negotiated: &Negotiated,
         meeting: Meeting,
         home: &Near,
         granted: &HashSet<String>,
@@ -44,7 +43,7 @@ impl Opening {
             home.incoming.interests.iter().zip((1..=u16::MAX).rev())
         {
             // On a two-way topic, what is retained there may be older than what is retained here.
-            let replays = !interest.is_two_way || !terms.session_present || meeting.is_first;
+            let replays = !interest.is_two_way || !negotiated.session_present || meeting.is_first;
             if replays || !granted.contains(filter) {
                 let handling = if replays { RetainHandling::Always } else { RetainHandling::IfNew };
                 let filters = vec![(filter.clone(), interest.options(handling))];
@@ -57,8 +56,8 @@ impl Opening {
             }
         }
         let may_hold_ids = meeting.is_fresh
-            && terms.session_present
-            && terms.capacity.max_qos == QoS::ExactlyOnce
+            && negotiated.session_present
+            && negotiated.capacity.max_qos == QoS::ExactlyOnce
             && home.sends_exactly_once();
         if may_hold_ids {
             info!(
@@ -67,14 +66,7 @@ impl Opening {
             );
         }
         let stale_ids = may_hold_ids.then_some(1..=u16::MAX);
-        Self {
-            subscriptions,
-            stale_ids,
-            awaited_releases: 0,
-            has_pong: false,
-            has_session: false,
-            idle_beats: 0,
-        }
+        Self { subscriptions, stale_ids, awaited_releases: 0, has_pong: false, idle_beats: 0 }
     }
 
     pub(super) fn hear_release(&mut self) {
@@ -104,9 +96,6 @@ impl Opening {
             far.send(&Packet::PubRel(Ack::new(packet_id)));
             self.awaited_releases += 1;
         }
-        self.has_pong
-            && self.has_session
-            && self.subscriptions.is_empty()
-            && self.awaited_releases == 0
+        self.has_pong && self.subscriptions.is_empty() && self.awaited_releases == 0
     }
 }

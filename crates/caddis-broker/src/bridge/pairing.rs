@@ -1,14 +1,11 @@
 //! Which far sessions the near one is in step with.
 //!
-//! That must last exactly as long as the near session, so it is kept there, as subscriptions to
-//! topics that nobody publishes to.
+//! That must last exactly as long as the near session, so it is saved with that, a line for each address.
 
 use std::collections::BTreeMap;
 
-pub(super) const MARK_PREFIX: &str = "$SYS/bridge/";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Standing {
+enum Pairing {
     /// The two have met, and no link has come up since.
     Opening,
     Paired,
@@ -16,11 +13,8 @@ enum Standing {
     Estranged,
 }
 
-const STANDINGS: [(Standing, &str); 3] = [
-    (Standing::Opening, "opening"),
-    (Standing::Paired, "paired"),
-    (Standing::Estranged, "estranged"),
-];
+const PAIRINGS: [(Pairing, &str); 3] =
+    [(Pairing::Opening, "opening"), (Pairing::Paired, "paired"), (Pairing::Estranged, "estranged")];
 
 /// How a link finds the two sessions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,47 +29,43 @@ pub(super) struct Meeting {
 
 /// By host and port.
 #[derive(Default)]
-pub(super) struct Pairings(BTreeMap<String, Standing>);
+pub(super) struct Pairings(BTreeMap<String, Pairing>);
 
 impl Pairings {
-    pub(super) fn from_marks(filters: &[String]) -> Self {
-        let parse = |filter: &String| {
-            let (word, address) = filter.strip_prefix(MARK_PREFIX)?.split_once('/')?;
-            Some((address.to_owned(), STANDINGS.iter().find(|(_, own)| *own == word)?.0))
+    pub(super) fn parse(text: &str) -> Self {
+        let parse = |line: &str| {
+            let (word, address) = line.split_once('/')?;
+            Some((address.to_owned(), PAIRINGS.iter().find(|(_, own)| *own == word)?.0))
         };
-        Self(filters.iter().filter_map(parse).collect())
+        Self(text.lines().filter_map(parse).collect())
     }
 
-    pub(super) fn marks(&self) -> Vec<String> {
-        let mark = |(address, standing): (&String, &Standing)| {
-            format!("{MARK_PREFIX}{}/{address}", STANDINGS[*standing as usize].1)
+    pub(super) fn to_text(&self) -> String {
+        let line = |(address, pairing): (&String, &Pairing)| {
+            format!("{}/{address}", PAIRINGS[*pairing as usize].1)
         };
-        self.0.iter().map(mark).collect()
+        self.0.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
     /// An address that is new and has the session is another way to the same broker.
     pub(super) fn meet(&mut self, address: &str, session_present: bool) -> Meeting {
-        let has = |wanted| self.0.values().any(|standing| *standing == wanted);
-        let is_first = !has(Standing::Paired) && !has(Standing::Estranged);
-        let current = [Standing::Paired, Standing::Opening].into_iter().find(|each| has(*each));
+        let has = |wanted| self.0.values().any(|pairing| *pairing == wanted);
+        let is_first = !has(Pairing::Paired) && !has(Pairing::Estranged);
+        let current = [Pairing::Paired, Pairing::Opening].into_iter().find(|each| has(*each));
         let known = self.0.get(address).copied().or(current);
-        let standing = known.filter(|known| session_present && *known != Standing::Estranged);
-        if standing.is_none() {
+        let pairing = known.filter(|known| session_present && *known != Pairing::Estranged);
+        if pairing.is_none() {
             self.0.retain(|_, other| {
-                std::mem::replace(other, Standing::Estranged) != Standing::Opening || !is_first
+                std::mem::replace(other, Pairing::Estranged) != Pairing::Opening || !is_first
             });
         }
-        self.0.insert(address.to_owned(), standing.unwrap_or(Standing::Opening));
-        Meeting {
-            is_new: standing.is_none(),
-            is_fresh: standing != Some(Standing::Paired),
-            is_first,
-        }
+        self.0.insert(address.to_owned(), pairing.unwrap_or(Pairing::Opening));
+        Meeting { is_new: pairing.is_none(), is_fresh: pairing != Some(Pairing::Paired), is_first }
     }
 
     pub(super) fn note_up(&mut self) {
-        let opening = self.0.values_mut().filter(|standing| **standing == Standing::Opening);
-        opening.for_each(|standing| *standing = Standing::Paired);
+        let opening = self.0.values_mut().filter(|pairing| **pairing == Pairing::Opening);
+        opening.for_each(|pairing| *pairing = Pairing::Paired);
     }
 }
 
@@ -85,7 +75,7 @@ mod tests {
 
     #[test]
     fn brokers_are_told_apart_from_other_ways_to_one_across_restarts() {
-        let mut marks = Vec::new();
+        let mut saved = String::new();
         for (address, session_present, comes_up, wanted) in [
             ("a:1", true, false, [true, true, true]),
             ("a:1", true, true, [false, true, true]),
@@ -95,13 +85,13 @@ mod tests {
             ("alias:1", true, true, [true, true, false]),
             ("b:1", true, true, [true, true, false]),
         ] {
-            let mut pairings = Pairings::from_marks(&marks);
+            let mut pairings = Pairings::parse(&saved);
             let Meeting { is_new, is_fresh, is_first } = pairings.meet(address, session_present);
-            assert_eq!([is_new, is_fresh, is_first], wanted, "{address} after {marks:?}");
+            assert_eq!([is_new, is_fresh, is_first], wanted, "{address} after {saved:?}");
             if comes_up {
                 pairings.note_up();
             }
-            marks = pairings.marks();
+            saved = pairings.to_text();
         }
     }
 }

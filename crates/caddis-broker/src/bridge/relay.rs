@@ -2,26 +2,30 @@
 
 use std::future::poll_fn;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use caddis_codec::{Ack, Disconnect, Packet, Properties, Publish, QoS, ReasonCode, RetainHandling};
+use caddis_codec::{
+    Ack, Disconnect, Packet, PacketType, Properties, Publish, QoS, ReasonCode, RetainHandling,
+};
 use foldhash::HashSet;
+use tokio::task::coop::poll_proceed;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
 use tracing::warn;
 
 use super::STEADY;
-use super::dial::{Dialect, Terms};
+use super::dial::{Dialect, Negotiated};
 use super::echo::Echoes;
 use super::fault::{Fault, Verdict};
-use super::lane::Lane;
-use super::near::{Near, TOPICS_ID};
+use super::lane::{End, Lane};
+use super::local::{Local, Outgoing};
+use super::near::Near;
 use super::opening::Opening;
 use super::pairing::Meeting;
 use super::suspicion::Suspicion;
 use super::wire::{Received, Wire};
 use crate::config;
-use crate::events::DropCause;
+use crate::events::{CloseCause, DropCause};
 use crate::message::is_for_one_hop;
 
 const CLOSING_TIME: Duration = Duration::from_secs(1);
@@ -44,10 +48,10 @@ pub(super) struct Memory {
 
 pub(super) struct Relay {
     far: Wire,
-    near: Wire,
+    near: Local,
     outward: Lane,
     inward: Lane,
-    terms: Terms,
+    negotiated: Negotiated,
     has_will: bool,
     catches_up: bool,
     serves_new_filters: bool,
@@ -58,13 +62,13 @@ pub(super) struct Relay {
 }
 
 impl Relay {
-    pub(super) fn open(
+    pub(super) async fn open(
         mut far: Wire,
-        terms: Terms,
+        negotiated: Negotiated,
         meeting: Meeting,
         settings: &config::Bridge,
         (home, memory): (&mut Near, &Memory),
-    ) -> Self {
+    ) -> Result<Self, Fault> {
         let replays = memory.short_links < SHORT_LINKS_TO_BLAME_REPLAYS
             || {
                 warn!(
@@ -75,26 +79,24 @@ impl Relay {
             };
         // At first the session has queued the rest itself.
         let replays_all = replays && meeting.is_fresh && !meeting.is_first;
-        let near = home.open(
-            terms.window,
-            if replays_all { RetainHandling::Always } else { RetainHandling::IfNew },
-        );
-        let opening = Opening::begin(&mut far, &terms, meeting, home, &memory.granted);
+        let retained = if replays_all { RetainHandling::Always } else { RetainHandling::IfNew };
+        let near = home.open(meeting, negotiated.window, retained).await?;
+        let opening = Opening::begin(&mut far, &negotiated, meeting, home, &memory.granted);
         if let Some(topic) = &settings.remote_state_topic {
-            let retain = terms.capacity.retains;
+            let retain = negotiated.capacity.retains;
             far.send(&Packet::Publish(Publish { retain, ..Publish::new(topic, "1") }));
         }
         far.send(&Packet::PingReq);
 
-        let period = terms.keepalive / 2;
+        let period = negotiated.keepalive / 2;
         let mut beat = interval_at(Instant::now() + period, period);
         beat.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self {
+        Ok(Self {
             far,
             near,
-            outward: Lane::new(terms.capacity),
+            outward: Lane::new(negotiated.capacity),
             inward: Lane::new(home.capacity()),
-            terms,
+            negotiated,
             has_will: settings.remote_state_topic.is_some(),
             catches_up: replays && !replays_all,
             serves_new_filters: meeting.is_first,
@@ -102,7 +104,7 @@ impl Relay {
             opening: Some(opening),
             beat,
             silent_beats: 0,
-        }
+        })
     }
 
     pub(super) async fn until_ready(
@@ -114,7 +116,10 @@ impl Relay {
     }
 
     pub(super) fn note_up(&mut self, home: &mut Near) {
-        self.serves_new_filters |= home.note_up(&mut self.near);
+        self.serves_new_filters |= home.note_up(&self.near.consumer);
+        if self.catches_up {
+            home.catch_up(&self.near.consumer, self.serves_new_filters);
+        }
     }
 
     pub(super) async fn until_broken(&mut self, home: &Near, memory: &mut Memory) -> Fault {
@@ -125,7 +130,6 @@ impl Relay {
         }
     }
 
-    /// Lets each broker have the last acknowledgements of the other.
     pub(super) async fn close(mut self, fault: &Fault, memory: &mut Memory) {
         memory.suspicion.note_end(fault, &self.outward.unanswered());
         let is_short = matches!(fault, Fault::Closed | Fault::Disconnected(_))
@@ -134,11 +138,14 @@ impl Relay {
             && !memory.suspicion.is_wary()
             && memory.short_links < SHORT_LINKS_TO_BLAME_REPLAYS;
         memory.short_links = if is_short { memory.short_links + 1 } else { 0 };
-        self.near.send(&Packet::Disconnect(Disconnect::default()));
-        let _ = timeout(CLOSING_TIME, self.near.finish()).await;
+        self.near.close(match fault {
+            Fault::Near(cause) => cause,
+            Fault::Shutdown => &CloseCause::Shutdown,
+            _ => &CloseCause::ClientLeft(ReasonCode::SUCCESS),
+        });
         if matches!(fault, Fault::Shutdown | Fault::Near(_))
             // Before 5.0, only a connection that just ends has its will published.
-            && (!self.has_will || self.terms.dialect == Dialect::V5)
+            && (!self.has_will || self.negotiated.dialect == Dialect::V5)
         {
             let reason =
                 if self.has_will { ReasonCode::DISCONNECT_WITH_WILL } else { ReasonCode::SUCCESS };
@@ -163,16 +170,28 @@ impl Relay {
                 self.hear_far(received?, home, memory)?;
                 has_moved = true;
             }
-            while self.opening.as_ref().is_none_or(|opening| !opening.has_session)
+            self.near.wrong_ack.map_or(Ok(()), |kind| Err(Fault::Unexpected(kind)))?;
+            self.near.consumer.check(cx).map_err(Fault::Near)?;
+            while let Some((kind, ack)) = self.near.publisher.next_answer(&self.near.consumer) {
+                self.pass_on_answer(kind, ack, home);
+                has_moved = true;
+            }
+            while self.opening.is_none()
                 && !self.far.is_backed_up()
                 && (!memory.suspicion.is_wary() || self.outward.is_empty())
-                && let Poll::Ready(received) = self.near.poll_next(cx)
+                && let Some(outgoing) = self.near.next_outgoing(home.now())
             {
-                let Ok(Received::Packet(packet)) = received else {
-                    return Poll::Ready(Err(Fault::Near(None)));
-                };
-                self.hear_near(packet, home, memory)?;
+                match outgoing {
+                    Outgoing::Message(message) => self.carry_out(message, home, memory)?,
+                    Outgoing::Release(id) => {
+                        self.outward.release(id, (&mut self.near, &mut self.far))
+                    }
+                }
                 has_moved = true;
+                // Messages that all go no further never meet a full socket.
+                if self.far.unwritten() == 0 {
+                    ready!(poll_proceed(cx)).made_progress();
+                }
             }
             if self.opening.take_if(|opening| opening.go_on(&mut self.far)).is_some() {
                 return Poll::Ready(Ok(()));
@@ -180,7 +199,7 @@ impl Relay {
             while self.beat.poll_tick(cx).is_ready() {
                 self.keep_alive()?;
             }
-            if !(self.far.write(cx) | self.near.write(cx) | has_moved) {
+            if !(self.far.write(cx) || has_moved) {
                 return Poll::Pending;
             }
         }
@@ -191,7 +210,7 @@ impl Relay {
         let was_heard = std::mem::take(&mut self.far.was_heard) || self.near.is_backed_up();
         self.silent_beats = if was_heard { 0 } else { self.silent_beats + 1 };
         if self.silent_beats >= SILENT_BEATS {
-            return Err(Fault::KeepAlive(self.terms.keepalive));
+            return Err(Fault::KeepAlive(self.negotiated.keepalive));
         }
         if let Some(opening) = self.opening.as_mut().filter(|_| !self.near.is_backed_up()) {
             opening.idle_beats += 1;
@@ -214,21 +233,19 @@ impl Relay {
         let packet = match received {
             Received::Packet(packet) => packet,
             Received::Unusable(message, cause) => {
-                home.report_drop(&message.topic, cause);
+                self.near.consumer.report_drop(&message.topic, cause);
                 return self.inward.end(&message, &mut self.far);
             }
         };
         match (packet, &mut self.opening) {
             (Packet::Publish(message), _) => return self.carry_in(message, home, memory),
-            (Packet::PubAck(ack), _) => self.hear_answer(QoS::AtLeastOnce, &ack, home, memory),
-            (Packet::PubRec(ack), _) => self.hear_answer(QoS::ExactlyOnce, &ack, home, memory),
+            (Packet::PubAck(ack), _) => self.hear_answer(QoS::AtLeastOnce, &ack, memory),
+            (Packet::PubRec(ack), _) => self.hear_answer(QoS::ExactlyOnce, &ack, memory),
             (Packet::PubRel(ack), _) => {
                 self.inward.release(ack.packet_id, (&mut self.far, &mut self.near))
             }
             (Packet::PubComp(_), Some(opening)) => opening.hear_release(),
-            (Packet::PubComp(ack), None) => {
-                self.near.send(&Packet::PubComp(Ack::new(ack.packet_id)))
-            }
+            (Packet::PubComp(ack), None) => self.near.acknowledge(PacketType::PubComp, ack),
             (Packet::SubAck(ack), Some(opening)) => {
                 opening.hear_grant(&ack, home, &mut memory.granted)
             }
@@ -243,44 +260,25 @@ impl Relay {
         Ok(())
     }
 
-    fn hear_answer(&mut self, qos: QoS, ack: &Ack, home: &Near, memory: &mut Memory) {
+    fn hear_answer(&mut self, qos: QoS, ack: &Ack, memory: &mut Memory) {
         let answered =
             self.outward.answer((qos, ack.packet_id), ReasonCode::SUCCESS, &mut self.near);
         let Some(topic) = answered else { return };
         memory.suspicion.settle(false);
         if ack.reason.is_failure() {
-            home.report_drop(&topic, DropCause::FarRefused(ack.reason));
+            self.near.consumer.report_drop(&topic, DropCause::FarRefused(ack.reason));
         }
     }
 
-    fn hear_near(&mut self, packet: Packet, home: &Near, memory: &mut Memory) -> Result<(), Fault> {
-        let mut pass_on = |qos, ack: Ack| {
-            home.status.refused.fetch_add(ack.reason.is_failure().into(), Relaxed);
-            self.inward.answer((qos, ack.packet_id), ack.reason, &mut self.far);
+    /// For this broker's answer to what came in.
+    fn pass_on_answer(&mut self, kind: PacketType, ack: Ack, home: &Near) {
+        let qos = match kind {
+            PacketType::PubAck => QoS::AtLeastOnce,
+            PacketType::PubRec => QoS::ExactlyOnce,
+            _ => return self.far.acknowledge(kind, ack),
         };
-        match packet {
-            Packet::Publish(message) => return self.carry_out(message, home, memory),
-            Packet::PubAck(ack) => pass_on(QoS::AtLeastOnce, ack),
-            Packet::PubRec(ack) => pass_on(QoS::ExactlyOnce, ack),
-            Packet::PubRel(ack) => {
-                self.outward.release(ack.packet_id, (&mut self.near, &mut self.far))
-            }
-            Packet::PubComp(ack) => self.far.send(&Packet::PubComp(Ack::new(ack.packet_id))),
-            Packet::SubAck(ack) if self.catches_up && ack.packet_id == TOPICS_ID => {
-                home.catch_up(self.serves_new_filters)
-            }
-            Packet::ConnAck(ack) if ack.reason.is_failure() => {
-                return Err(Fault::Near(Some(Verdict::new(ack.reason, &ack.properties))));
-            }
-            Packet::ConnAck(_) => {
-                self.opening.iter_mut().for_each(|opening| opening.has_session = true)
-            }
-            Packet::Disconnect(Disconnect { reason, properties }) => {
-                return Err(Fault::Near(Some(Verdict::new(reason, &properties))));
-            }
-            _ => {}
-        }
-        Ok(())
+        home.status.refused.fetch_add(ack.reason.is_failure().into(), Relaxed);
+        self.inward.answer((qos, ack.packet_id), ack.reason, &mut self.far);
     }
 
     fn carry_out(
@@ -292,18 +290,18 @@ impl Relay {
         let is_convicted = memory.suspicion.is_convicted(message.packet_id);
         let Some(remote) = home.outgoing.rename(&message.topic).filter(|_| !is_convicted) else {
             let cause = if is_convicted { DropCause::FarClosed } else { DropCause::Unmapped };
-            home.report_drop(&message.topic, cause);
+            self.near.consumer.report_drop(&message.topic, cause);
             memory.suspicion.settle(is_convicted);
             return self.outward.end(&message, &mut self.near);
         };
         let topic = std::mem::replace(&mut message.topic, remote);
-        if self.terms.dialect == Dialect::Plain && home.incoming.matches(&message.topic) {
+        if self.negotiated.dialect == Dialect::Plain && home.incoming.matches(&message.topic) {
             memory.echoes.expect(&message.topic, &message.payload, message.dup);
         }
         if self.outward.forward(message, &topic, (&mut self.near, &mut self.far))? {
             home.status.sent.fetch_add(1, Relaxed);
         } else {
-            home.report_drop(&topic, DropCause::FarTooLarge);
+            self.near.consumer.report_drop(&topic, DropCause::FarTooLarge);
         }
         Ok(())
     }
@@ -314,23 +312,23 @@ impl Relay {
         home: &Near,
         memory: &mut Memory,
     ) -> Result<(), Fault> {
-        if self.terms.dialect == Dialect::Plain
+        if self.negotiated.dialect == Dialect::Plain
             && memory.echoes.take(&message.topic, &message.payload)
         {
             return self.inward.end(&message, &mut self.far);
         }
         let Some(local) = home.incoming.rename(&message.topic) else {
-            home.report_drop(&message.topic, DropCause::Unmapped);
+            self.near.consumer.report_drop(&message.topic, DropCause::Unmapped);
             return self.inward.end(&message, &mut self.far);
         };
         // A new far session brings only what is retained. This broker's own value is on its way there,
         // and the two would swap.
         if message.retain
             && self.opening.is_some()
-            && !self.terms.session_present
+            && !self.negotiated.session_present
             && home.has_own_retained(&local)
         {
-            home.report_drop(&message.topic, DropCause::Superseded);
+            self.near.consumer.report_drop(&message.topic, DropCause::Superseded);
             return self.inward.end(&message, &mut self.far);
         }
         let topic = std::mem::replace(&mut message.topic, local);
@@ -341,7 +339,7 @@ impl Relay {
         if self.inward.forward(message, "", (&mut self.far, &mut self.near))? {
             home.status.received.fetch_add(1, Relaxed);
         } else {
-            home.report_drop(&topic, DropCause::Oversized);
+            self.near.consumer.report_drop(&topic, DropCause::Oversized);
         }
         Ok(())
     }

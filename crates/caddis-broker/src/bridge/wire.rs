@@ -1,4 +1,4 @@
-//! Packets to and from one broker. Reading and writing never wait for each other.
+//! Packets to and from the far broker. Reading and writing never wait for each other.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -6,10 +6,11 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use caddis_codec::wire::{self, FixedHeader, Frame};
-use caddis_codec::{MAX_PACKET_SIZE, Packet, PacketType, Publish, QoS, Version};
+use caddis_codec::{Ack, MAX_PACKET_SIZE, Packet, PacketType, Publish, QoS, Version};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::Fault;
+use super::lane::End;
 use crate::events::DropCause;
 use crate::transport::Stream;
 
@@ -41,6 +42,21 @@ pub(super) struct Wire {
     pub(super) has_spoken: bool,
 }
 
+impl End for Wire {
+    fn publish(&mut self, message: Publish, limit: usize) -> bool {
+        self.send_within(&Packet::Publish(message), limit)
+    }
+
+    fn acknowledge(&mut self, kind: PacketType, ack: Ack) {
+        self.send(&match kind {
+            PacketType::PubAck => Packet::PubAck(ack),
+            PacketType::PubRec => Packet::PubRec(ack),
+            PacketType::PubRel => Packet::PubRel(ack),
+            _ => Packet::PubComp(ack),
+        });
+    }
+}
+
 impl Wire {
     pub(super) fn new(stream: Box<dyn Stream>, version: Version, max_packet_size: usize) -> Self {
         Self {
@@ -63,7 +79,7 @@ impl Wire {
     }
 
     /// False if the packet has more than `limit` bytes, and so is not sent.
-    pub(super) fn send_within(&mut self, packet: &Packet, limit: usize) -> bool {
+    fn send_within(&mut self, packet: &Packet, limit: usize) -> bool {
         let start = self.output.len();
         let fits = wire::put_packet(packet, self.version, &mut self.output).is_ok()
             && self.output.len() - start <= limit;

@@ -15,7 +15,7 @@ use super::Harness;
 use super::listeners::Entrance;
 use crate::auth::Handshake;
 use crate::config::Limits;
-use crate::connection::{self, Reading, Seat, Shared};
+use crate::connection::{self, Reading, Shared, TaskGuard};
 use crate::events::{CloseCause, Event, Peer};
 use crate::message::Time;
 use crate::protocol::Arrival;
@@ -38,10 +38,10 @@ pub(super) struct Acceptor {
 
 impl Acceptor {
     pub(super) fn spawn(self) {
-        let (seat, this) = (Seat::take(&self.shared), Arc::new(self));
+        let (guard, this) = (TaskGuard::new(&self.shared), Arc::new(self));
         tokio::spawn(async move {
             let welcome = |socket, shift| this.accepted(socket, shift);
-            seat.until_shutdown(accept(&this.port, &this.shared, welcome)).await;
+            guard.until_shutdown(accept(&this.port, &this.shared, welcome)).await;
         });
     }
 
@@ -53,7 +53,7 @@ impl Acceptor {
             Accepted::Tcp(_, address) => Peer::Network(*address),
             Accepted::Unix(_) => Peer::Unix(LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1),
         };
-        let mut arrival = Arrival::new(peer, Some(self.entrance.index));
+        let mut arrival = Arrival::new(peer, self.entrance.index);
         match Handshake::begin(&self.shared.services.access.handshakes, self.limits()) {
             Ok(handshake) => arrival.handshake = Some(handshake),
             Err(cause) => return self.report(peer, &cause),
@@ -67,9 +67,10 @@ impl Acceptor {
                 }
             }
             Accepted::Tcp(socket, address) => {
-                let (seat, this) = (Seat::take(&self.shared), self.clone());
+                let (guard, this) = (TaskGuard::new(&self.shared), self.clone());
                 tokio::spawn(async move {
-                    seat.until_shutdown(this.shake_hands(socket, address, arrival, shift, began))
+                    guard
+                        .until_shutdown(this.shake_hands(socket, address, arrival, shift, began))
                         .await;
                 });
             }
@@ -117,6 +118,7 @@ impl Acceptor {
                 self.port.if_still_open(shift, || self.serve(opened, arrival, began));
             }
             Err(failure) => {
+                let failure = failure.with_health(|| self.shared.services.router.trouble());
                 self.report(arrival.peer, &failure.cause);
                 failure.see_out().await;
             }
@@ -143,14 +145,14 @@ impl Acceptor {
 }
 
 #[cfg(feature = "admin")]
-pub(super) async fn accept_requests(port: Arc<Port>, seat: Seat, api: crate::admin::Api) {
+pub(super) async fn accept_requests(port: Arc<Port>, guard: TaskGuard, api: crate::admin::Api) {
     let welcome = |socket, _| {
         if let Accepted::Tcp(stream, _) = socket {
-            let (seat, serving) = (Seat::take(seat.shared()), api.serve(stream));
-            tokio::spawn(async move { seat.until_shutdown(serving).await });
+            let (guard, serving) = (TaskGuard::new(guard.shared()), api.serve(stream));
+            tokio::spawn(async move { guard.until_shutdown(serving).await });
         }
     };
-    seat.until_shutdown(accept(&port, seat.shared(), welcome)).await;
+    guard.until_shutdown(accept(&port, guard.shared(), welcome)).await;
 }
 
 async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(Accepted, Shift)) {

@@ -7,13 +7,14 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::accept::Acceptor;
-use super::control::Parts;
 use super::listeners::{self, Binding, Endpoint, Entrance, bind};
-use super::{Broker, Control, Harness, StartError, tasks};
+use super::{Broker, Harness, Reloader, StartError, housekeeping};
 use crate::auth::{Access, AuthMethod, Gate, Secret};
 use crate::config::{Config, ConfigError, Listener, split_address, text};
-use crate::connection::{Clock, Roster, Seat, Shared};
+use crate::connection::{Clock, Shared, TaskGuard, Tasks};
 use crate::events::{Logger, Observer};
+use crate::handle::{Control, Parts};
+use crate::message::unix_micros;
 use crate::protocol::Services;
 
 /// A broker that has not started yet.
@@ -75,15 +76,17 @@ impl Builder {
         #[cfg(feature = "admin")]
         observers.extend(plan.admin.is_some().then(|| monitor.clone() as _));
         let services = Arc::new(Services::new(self.config, plan.access, Arc::new(observers)));
-        let shared =
-            Arc::new(Shared { services, clock: Clock::start(), roster: Roster::default() });
+        let shared = Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() });
         let stopped = CancellationToken::new();
-        let ending = tasks::Ending {
-            journal: shared.services.router.cx.journal.clone(),
+        shared.services.router.cx.envelopes.set_calendar(shared.clock.now(), unix_micros());
+        let ending = housekeeping::Ending {
+            shared: shared.clone(),
             stopped: Arc::new(stopped.clone().drop_guard()),
         };
         #[cfg(feature = "storage")]
-        let disk = super::keeper::start(&shared, ending.stopped.clone()).await?;
+        let disk = crate::storage::start(&shared, ending.stopped.clone()).await.map_err(
+            |crate::storage::Unusable { path, problem }| StartError::Storage { path, problem },
+        )?;
         let control = Control(Arc::new(Parts {
             #[cfg(feature = "storage")]
             disk,
@@ -93,26 +96,27 @@ impl Builder {
             runtime: Handle::current(),
             mqtt_ports: ports(&mqtt),
             admin_ports: ports(&admin),
-            #[cfg(feature = "tls")]
-            certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
+
             listener_urls: mqtt.iter().map(|bound| bound.url.clone()).collect(),
             started_at: shared.clock.now(),
             running_timers: Default::default(),
-            listeners: shared.services.router.cx.config.listeners.clone().into(),
-            exposed: plan
-                .entrances
-                .iter()
-                .filter(|each| !each.is_local)
-                .map(|each| each.index)
-                .collect(),
             clock_moved: Default::default(),
             stopped,
         }));
 
-        tokio::spawn(tasks::keep_house(control.clone(), Seat::take(&shared), ending));
+        let exposed = plan.entrances.iter().filter(|each| !each.is_local).map(|each| each.index);
+        let reloader = Arc::new(Reloader {
+            shared: shared.clone(),
+            listeners: shared.services.router.cx.config.listeners.clone().into(),
+            exposed: exposed.collect(),
+            #[cfg(feature = "tls")]
+            certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
+        });
+        tokio::spawn(housekeeping::run(control.clone(), TaskGuard::new(&shared), ending));
         // From here a start that is cancelled must stop what it has started.
         let broker = Broker {
             control: control.clone(),
+            reloader,
             addresses: addresses(&mqtt),
             admin_addresses: addresses(&admin),
             urls,
@@ -130,7 +134,11 @@ impl Builder {
             let extra = self.harness.clone().map(|harness| harness.routes(control.clone()));
             let api =
                 crate::admin::Api::new(control.clone(), monitor.clone(), plan.admin_token, extra);
-            tokio::spawn(super::accept::accept_requests(port.clone(), Seat::take(&shared), api));
+            tokio::spawn(super::accept::accept_requests(
+                port.clone(),
+                TaskGuard::new(&shared),
+                api,
+            ));
         }
         super::reports::spawn(&control);
         Ok(broker)

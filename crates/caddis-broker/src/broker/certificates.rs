@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::listeners::Entrance;
 use crate::config::{Config, ConfigError};
-use crate::connection::{Seat, Shared};
+use crate::connection::{Shared, TaskGuard};
 use crate::transport::{Loaded, Tls, Watch};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -27,8 +27,8 @@ impl Certificates {
             .filter_map(|each| Some((each.index, each.layers.tls.clone()?)))
             .collect();
         for (_, tls) in &all {
-            let (seat, watch) = (Seat::take(shared), Watch::new(tls.clone()));
-            tokio::spawn(async move { seat.until_shutdown(renew(watch, seat.shared())).await });
+            let (guard, watch) = (TaskGuard::new(shared), Watch::new(tls.clone()));
+            tokio::spawn(async move { guard.until_shutdown(renew(watch, guard.shared())).await });
         }
         Self(all)
     }

@@ -1,10 +1,7 @@
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
-use caddis_codec::{CodecError, ReasonCode};
-
 use crate::config::ConfigError;
-use crate::events::Refusal;
 
 /// Why a broker did not start.
 #[derive(Debug, thiserror::Error)]
@@ -43,48 +40,5 @@ fn explain(error: &io::Error) -> String {
             "permission denied; ports below 1024 need special rights".to_owned()
         }
         _ => error.to_string(),
-    }
-}
-
-/// Why the broker turned down a publish or subscribe through its handle.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{words}")]
-pub struct RequestError {
-    reason: ReasonCode,
-    words: String,
-}
-
-impl RequestError {
-    /// The code that a 5.0 client would have been given.
-    pub fn reason_code(&self) -> ReasonCode {
-        self.reason
-    }
-
-    pub(super) fn new(reason: ReasonCode, words: impl ToString) -> Self {
-        Self { reason, words: words.to_string() }
-    }
-
-    pub(super) fn invalid(words: String) -> Self {
-        Self::new(ReasonCode::PROTOCOL_ERROR, words)
-    }
-
-    pub(super) fn too_large(limit: usize) -> Self {
-        let words = format!("the message is larger than {limit} bytes (limits.max_packet_size)");
-        Self::new(ReasonCode::PACKET_TOO_LARGE, words)
-    }
-
-    pub(super) fn stopped() -> Self {
-        Self::new(ReasonCode::SERVER_SHUTTING_DOWN, "the broker has stopped")
-    }
-
-    pub(super) fn from_codec(error: CodecError) -> Self {
-        match error {
-            CodecError::Packet(error) => Self::new(error.reason_code(), error),
-            _ => Self::stopped(),
-        }
-    }
-
-    pub(super) fn from_refusal(refusal: Refusal) -> Self {
-        Self::new(refusal.reason_code(), refusal)
     }
 }

@@ -4,32 +4,32 @@ mod accept;
 mod builder;
 #[cfg(feature = "tls")]
 mod certificates;
-mod control;
 mod error;
-#[cfg(feature = "storage")]
-pub(crate) mod keeper;
+mod harness;
+mod housekeeping;
 mod listeners;
-mod operate;
-mod publish;
 mod reload;
 mod reports;
 mod subscription;
-mod tasks;
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use crate::config::{Config, ConfigError};
+use crate::handle::{Control, RequestError};
 use crate::message::Message;
 pub use builder::Builder;
-pub use control::{Control, Harness};
-pub use error::{RequestError, StartError};
+pub use error::StartError;
+pub use harness::Harness;
+use reload::Reloader;
 pub use subscription::Subscription;
 
 /// A running broker. Dropping it closes its ports and starts a shutdown;
 /// [`shutdown`](Self::shutdown) also waits for that.
 pub struct Broker {
     control: Control,
+    reloader: Arc<Reloader>,
     addresses: Vec<SocketAddr>,
     admin_addresses: Vec<SocketAddr>,
     urls: Vec<String>,
@@ -83,8 +83,8 @@ impl Broker {
     /// applies them to connected clients. On an error nothing changes. Other settings take a restart,
     /// which the log says if they differ.
     pub async fn reload(&self, config: Config) -> Result<(), ConfigError> {
-        let control = self.control.clone();
-        let reloading = self.control.0.runtime.spawn_blocking(move || control.reload(config));
+        let reloader = self.reloader.clone();
+        let reloading = self.control.0.runtime.spawn_blocking(move || reloader.reload(config));
         reloading.await.unwrap_or_else(|_| Err(ConfigError::new("the broker has stopped")))
     }
 
@@ -92,7 +92,7 @@ impl Broker {
     /// the store, if there is one, is saved and free for another broker.
     pub async fn shutdown(self) {
         self.control.stop();
-        self.control.0.stopped.cancelled().await;
+        self.control.stopped().await;
     }
 }
 

@@ -1,19 +1,31 @@
 //! Putting changed settings in force while the broker runs.
 
-use tracing::warn;
+use std::sync::Arc;
 
-use super::Control;
 use super::builder::undecided;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Listener};
+use crate::connection::Shared;
+use parking_lot::Mutex;
+use tracing::warn;
 
 /// The tables that a reload takes up, and the key that is for the caller to.
 const RELOADED: [&str; 4] = ["auth.", "jwt.", "callback.", "log.level"];
 
-impl Control {
+pub(super) struct Reloader {
+    pub(super) shared: Arc<Shared>,
+    /// As the last reload left them. It is held during one.
+    pub(super) listeners: Mutex<Vec<Listener>>,
+    /// The places of the listeners that other machines can reach.
+    pub(super) exposed: Vec<usize>,
+    #[cfg(feature = "tls")]
+    pub(super) certificates: super::certificates::Certificates,
+}
+
+impl Reloader {
     /// Reads files, so it must not run on a worker. It changes everything or nothing.
     pub(super) fn reload(&self, mut config: Config) -> Result<(), ConfigError> {
-        let mut listeners = self.0.listeners.lock();
-        let shared = &self.0.shared;
+        let mut listeners = self.listeners.lock();
+        let shared = &self.shared;
         let (access, router) = (&shared.services.access, &shared.services.router);
         config.validate()?;
         let mut left_out = router.cx.config.differences(&config);
@@ -24,11 +36,11 @@ impl Control {
             .extend((config.bridges != router.cx.config.bridges).then(|| "the bridges".to_owned()));
 
         let policy = access.load_policy(&config)?;
-        if let Some(index) = self.0.exposed.iter().find(|index| !policy.is_decided(**index)) {
+        if let Some(index) = self.exposed.iter().find(|index| !policy.is_decided(**index)) {
             return Err(undecided(&config.listeners[*index]));
         }
         #[cfg(feature = "tls")]
-        self.0.certificates.load(&config)?.install();
+        self.certificates.load(&config)?.install();
         let rules = policy.rules.clone();
         access.set_policy(policy);
         router.set_rules(rules);

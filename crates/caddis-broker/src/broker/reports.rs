@@ -6,8 +6,8 @@ use std::time::Duration;
 use caddis_codec::QoS;
 use foldhash::HashMap;
 
-use super::Control;
-use crate::connection::Seat;
+use crate::connection::TaskGuard;
+use crate::handle::Control;
 
 const WINDOW_MINUTES: [u8; 3] = [1, 5, 15];
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
@@ -27,7 +27,7 @@ pub(super) fn spawn(control: &Control) {
     if interval.is_zero() {
         return;
     }
-    let (seat, interval) = (Seat::take(&control.0.shared), interval.max(SHORTEST_INTERVAL));
+    let (guard, interval) = (TaskGuard::new(&control.0.shared), interval.max(SHORTEST_INTERVAL));
     tokio::spawn(async move {
         let mut reporter = Reporter::default();
         let rounds = async {
@@ -38,7 +38,7 @@ pub(super) fn spawn(control: &Control) {
                 tokio::time::sleep(interval).await;
             }
         };
-        seat.until_shutdown(rounds).await;
+        guard.until_shutdown(rounds).await;
     });
 }
 
@@ -51,7 +51,7 @@ impl Reporter {
         let dropped = stats.drops.read().iter().map(|(_, count)| count).sum();
         let [connected, offline, memory] =
             [totals.connected, totals.offline, router.cx.budget.used()].map(|count| count as u64);
-        let stored = (retained + totals.holdings.queued + totals.holdings.inflight) as u64;
+        let stored = (retained + totals.queue.queued + totals.queue.inflight) as u64;
         self.most_clients = self.most_clients.max(connected + offline);
         self.most_memory = self.most_memory.max(memory);
 
@@ -77,7 +77,7 @@ impl Reporter {
             ("publish/messages/sent", sent.messages),
             ("retained messages/count", retained as u64),
             ("shared_subscriptions/count", totals.groups as u64),
-            ("store/messages/bytes", (retained_bytes + totals.holdings.queued_bytes) as u64),
+            ("store/messages/bytes", (retained_bytes + totals.queue.queued_bytes) as u64),
             ("store/messages/count", stored),
             ("subscriptions/count", totals.subscriptions as u64),
         ];

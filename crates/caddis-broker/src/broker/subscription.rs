@@ -1,37 +1,61 @@
-//! A subscriber inside the broker's own program. It is an ordinary 5.0 connection over a pipe, so
-//! every rule holds for it too.
+//! A subscriber inside the broker's own program.
 
+use std::collections::VecDeque;
 use std::fmt;
+use std::future::poll_fn;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Poll, Wake};
 
-use bytes::{Bytes, BytesMut};
-use caddis_codec::{
-    Ack, Codec, ConnAck, Connect, Disconnect, Packet, Properties, Property, QoS, ReasonCode,
-    Subscribe, SubscriptionOptions, Version,
-};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use caddis_codec::{Packet, PacketType, QoS, ReasonCode, Subscribe, SubscriptionOptions};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio_util::codec::{Decoder, Encoder};
+use tokio::sync::Notify;
 
-use super::RequestError;
-use crate::connection::{self, Shared};
-use crate::events::Peer;
+use crate::connection::{Shared, TaskGuard};
+use crate::events::CloseCause;
+use crate::handle::{RequestError, encoded_len};
+use crate::local::{Consumer, Item, Options};
 use crate::message::Message;
-use crate::protocol::Arrival;
 
-const PIPE_SIZE: usize = 64 * 1024;
+/// So many of its messages can still be received after the broker has closed it.
+const KEPT_AT_CLOSE: usize = 1024;
+/// A message counts as delivered when it is received, so few need be on their way.
+const WINDOW: u16 = 32;
 
 /// The messages that match one filter, retained ones first. Dropping it unsubscribes.
 ///
 /// It has a queue like any client's, so one that is never read slows its publishers and is then
 /// disconnected.
 pub struct Subscription {
-    pipe: DuplexStream,
-    codec: Codec,
-    input: BytesMut,
-    output: BytesMut,
-    /// Messages that were sent before the SUBACK, or whose acknowledgement is still being written.
-    ready: std::collections::VecDeque<Message>,
+    shared: Arc<Shared>,
+    state: Arc<Mutex<State>>,
+    wakeups: Arc<Wakeups>,
+}
+
+// Each of its steps is whole under a lock, so a caller's panic leaves nothing half done.
+impl UnwindSafe for Subscription {}
+impl RefUnwindSafe for Subscription {}
+
+struct State {
+    /// Nothing once it has closed.
+    consumer: Option<Consumer>,
+    last_messages: VecDeque<Message>,
+}
+
+/// The program may never read, so a task watches for a stall, a shutdown and an administrator.
+#[derive(Default)]
+struct Wakeups {
+    reader: Notify,
+    watcher: Notify,
+}
+
+impl Wake for Wakeups {
+    fn wake(self: Arc<Self>) {
+        self.reader.notify_one();
+        self.watcher.notify_one();
+    }
 }
 
 impl Subscription {
@@ -40,106 +64,118 @@ impl Subscription {
         runtime: &Handle,
         filter: &str,
     ) -> Result<Self, RequestError> {
-        let (pipe, brokers_end) = tokio::io::duplex(PIPE_SIZE);
-        let (input, output) = (BytesMut::new(), BytesMut::new());
-        let mut this =
-            Self { pipe, codec: Codec::new(Version::V5), input, output, ready: Default::default() };
         let options = SubscriptionOptions { retain_as_published: true, ..QoS::ExactlyOnce.into() };
-        let subscribe = Subscribe {
+        let filters = vec![(filter.to_owned(), options)];
+        encoded_len(Packet::Subscribe(Subscribe {
             packet_id: 1,
-            filters: vec![(filter.to_owned(), options)],
+            filters,
             ..Subscribe::default()
-        };
-        this.send(&Packet::Connect(Box::new(Connect::new(Version::V5, ""))))?;
-        this.send(&Packet::Subscribe(subscribe))?;
+        }))?;
 
-        let arrival = Arrival::new(Peer::InProcess, None);
-        runtime.spawn(connection::serve(brokers_end, arrival, shared.clock.read(), shared));
-        loop {
-            match this.next_packet().await? {
-                Packet::SubAck(ack) => {
-                    return match ack.reasons.iter().find(|reason| reason.is_failure()) {
-                        Some(&reason) => Err(refusal(reason, &ack.properties)),
-                        None => Ok(this),
-                    };
-                }
-                packet => this.handle(packet)?,
-            }
-        }
+        let (guard, wakeups) = (TaskGuard::new(shared), Arc::<Wakeups>::default());
+        let client_id = shared.services.router.assign_client_id();
+        let clean = Options { persists: false, window: WINDOW };
+        let consumer = Consumer::open(shared, &client_id, clean, wakeups.clone().into()).await;
+        let consumer = consumer.map_err(|cause| RequestError::from_close(&cause))?;
+        consumer.subscribe(filter, options).map_err(RequestError::from_refusal)?;
+
+        let state = Arc::new(Mutex::new(State {
+            consumer: Some(consumer),
+            last_messages: VecDeque::new(),
+        }));
+        let watcher = Watcher {
+            guard,
+            state: state.clone(),
+            wakeups: wakeups.clone(),
+            cause: CloseCause::Shutdown,
+        };
+        runtime.spawn(watcher.run());
+        Ok(Self { shared: shared.clone(), state, wakeups })
     }
 
     /// The next message, or nothing once the broker has stopped or has disconnected this subscriber.
     ///
     /// It is cancel safe: a call that is dropped loses no message.
     pub async fn recv(&mut self) -> Option<Message> {
-        while self.ready.is_empty() {
-            let packet = self.next_packet().await.ok()?;
-            self.handle(packet).ok()?;
-        }
-        // The broker may have stopped, and the message is good all the same.
-        let _ = self.pipe.write_all_buf(&mut self.output).await;
-        self.ready.pop_front()
-    }
-
-    fn handle(&mut self, packet: Packet) -> Result<(), RequestError> {
-        match packet {
-            Packet::Publish(publish) => {
-                let ack = Ack::new(publish.packet_id);
-                match publish.qos {
-                    QoS::AtMostOnce => {}
-                    QoS::AtLeastOnce => self.send(&Packet::PubAck(ack))?,
-                    QoS::ExactlyOnce => self.send(&Packet::PubRec(ack))?,
-                }
-                // A message that the program keeps must not pin the read buffer.
-                let properties =
-                    Properties::encode(publish.properties.iter()).unwrap_or(publish.properties);
-                let message = Message::new(publish.topic, Bytes::copy_from_slice(&publish.payload));
-                self.ready.push_back(
-                    message
-                        .with_qos(publish.qos)
-                        .with_retain(publish.retain)
-                        .with_properties(properties),
-                );
-                Ok(())
-            }
-            Packet::PubRel(ack) => self.send(&Packet::PubComp(Ack::new(ack.packet_id))),
-            Packet::ConnAck(ConnAck { reason, properties, .. })
-            | Packet::Disconnect(Disconnect { reason, properties })
-                if reason.is_failure() =>
-            {
-                Err(refusal(reason, &properties))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn send(&mut self, packet: &Packet) -> Result<(), RequestError> {
-        self.codec.encode(packet, &mut self.output).map_err(RequestError::from_codec)
-    }
-
-    async fn next_packet(&mut self) -> Result<Packet, RequestError> {
+        tokio::task::coop::consume_budget().await;
         loop {
-            if let Some(packet) =
-                self.codec.decode(&mut self.input).map_err(RequestError::from_codec)?
             {
-                return Ok(packet);
+                let mut state = self.state.lock();
+                let Some(consumer) = &mut state.consumer else {
+                    return state.last_messages.pop_front();
+                };
+                if let Some(message) = receive(consumer, &self.shared) {
+                    return Some(message);
+                }
             }
-            // If this fails the broker has gone, and the read finds what it left.
-            let _ = self.pipe.write_all_buf(&mut self.output).await;
-            self.input.reserve(PIPE_SIZE / 8);
-            if self.pipe.read_buf(&mut self.input).await.unwrap_or(0) == 0 {
-                return Err(RequestError::stopped());
-            }
+            self.wakeups.reader.notified().await;
         }
     }
 }
 
-fn refusal(reason: ReasonCode, properties: &Properties) -> RequestError {
-    let words = properties.iter().find_map(|property| match property {
-        Property::ReasonString(words) => Some(words),
-        _ => None,
-    });
-    RequestError::new(reason, words.unwrap_or(reason.name()))
+fn receive(consumer: &mut Consumer, shared: &Shared) -> Option<Message> {
+    loop {
+        let entry = match consumer.next()? {
+            Item::Message(entry) => entry,
+            Item::Release(_) => continue,
+        };
+        let answers: &[PacketType] = match entry.delivery.options.qos {
+            QoS::AtMostOnce => &[],
+            QoS::AtLeastOnce => &[PacketType::PubAck],
+            QoS::ExactlyOnce => &[PacketType::PubRec, PacketType::PubComp],
+        };
+        answers.iter().for_each(|kind| _ = consumer.acknowledge(*kind, entry.packet_id));
+        return Some(entry.delivery.to_message(shared.clock.now()));
+    }
+}
+
+struct Watcher {
+    guard: TaskGuard,
+    state: Arc<Mutex<State>>,
+    wakeups: Arc<Wakeups>,
+    cause: CloseCause,
+}
+
+impl Watcher {
+    async fn run(mut self) {
+        let watch = async {
+            loop {
+                let mut woken = pin!(self.wakeups.watcher.notified());
+                let checked = poll_fn(|cx| match &mut self.state.lock().consumer {
+                    Some(consumer) => consumer.check(cx).map_or_else(
+                        |cause| Poll::Ready(Err(cause)),
+                        |()| woken.as_mut().poll(cx).map(Ok),
+                    ),
+                    None => Poll::Ready(Err(CloseCause::ClientLeft(ReasonCode::SUCCESS))),
+                });
+                if let Err(cause) = checked.await {
+                    self.cause = cause;
+                    return;
+                }
+            }
+        };
+        self.guard.until_shutdown(watch).await;
+    }
+}
+
+/// Also when its runtime stops.
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let mut state = self.state.lock();
+        if let Some(mut consumer) = state.consumer.take() {
+            let last = std::iter::from_fn(|| receive(&mut consumer, self.guard.shared()));
+            state.last_messages = last.take(KEPT_AT_CLOSE).collect();
+            consumer.close(&self.cause);
+        }
+        self.wakeups.reader.notify_one();
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let _closes = self.state.lock().consumer.take();
+        self.wakeups.watcher.notify_one();
+    }
 }
 
 impl fmt::Debug for Subscription {

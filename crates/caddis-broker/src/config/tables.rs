@@ -102,6 +102,8 @@ table! {
         pub dir: Option<PathBuf> = None, Optional(FilePath);
         /// When changes are synced.
         pub sync: SyncMode = SyncMode::Always, AlwaysOr(TIMEOUT);
+        /// The most that the store's file may grow to. Unset, there is no limit.
+        pub max_size: Option<usize> = None, Optional(Size(16 * MIB..=isize::MAX as usize));
         /// What to do at start with a store that is damaged.
         pub on_damage: OnDamage = OnDamage::Stop, Words(&[
             ("stop", OnDamage::Stop),

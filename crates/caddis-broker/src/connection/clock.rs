@@ -1,7 +1,10 @@
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::Context;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, Sleep};
 
 use crate::message::Time;
 
@@ -33,6 +36,28 @@ impl Clock {
 
     pub(crate) fn instant(&self, time: Time) -> Instant {
         self.start + time.since(Time::START + self.skipped())
+    }
+
+    /// Has the task woken at `deadline`. The timer is moved only to an earlier time, so when it fires
+    /// too soon, it is set again then. `set_to` is the caller's note of that time.
+    pub(crate) fn wake_at(
+        &self,
+        deadline: Option<Time>,
+        (mut timer, set_to): (Pin<&mut Sleep>, &mut Option<Reading>),
+        (now, skipped): Reading,
+        cx: &mut Context<'_>,
+    ) {
+        set_to.take_if(|(time, skipped_then)| *time <= now || *skipped_then != skipped);
+        if let Some(deadline) = deadline.filter(|it| set_to.is_none_or(|(time, _)| *it < time)) {
+            timer.as_mut().reset(self.instant(deadline));
+            *set_to = Some((deadline, skipped));
+            // The task's waker never changes, so the timer needs to be given it only once. It would
+            // not take it from a task that has spent its budget.
+            if pin!(unconstrained(timer)).poll(cx).is_ready() {
+                *set_to = None;
+                cx.waker().wake_by_ref();
+            }
+        }
     }
 
     pub(crate) fn skip(&self, span: Duration) {

@@ -1,34 +1,34 @@
-//! One Tokio task a client: bytes in, bytes out, one timer.
+//! One client's connection: bytes in, bytes out, and when it must next be looked at.
 //!
 //! A turn reads what has arrived, handles every whole packet in it, and then writes once. Reading
 //! and writing never wait for each other.
 
+mod alarm;
 mod clock;
 mod held;
 mod reader;
-mod roster;
+mod serve;
+mod tasks;
 mod turns;
 mod writer;
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::task::coop::unconstrained;
-use tokio::time::Sleep;
 
 use crate::events::CloseCause;
 use crate::message::Time;
 use crate::protocol::{Arrival, Client, Services};
-use crate::session::Journal;
+use alarm::Alarm;
 pub(crate) use clock::{Clock, Reading};
 use reader::Reader;
-pub(crate) use roster::{Roster, Seat};
+pub(crate) use serve::serve;
+pub(crate) use tasks::{TaskGuard, Tasks};
+use turns::go_on_later;
 pub use turns::note_worker_woke;
-use turns::{go_on_later, is_out_of_turn};
 use writer::Writer;
 
 /// How long a closed connection may take to write its last packets.
@@ -43,14 +43,14 @@ const MORE_LINGERING: u8 = 9;
 pub(crate) struct Shared {
     pub(crate) services: Arc<Services>,
     pub(crate) clock: Clock,
-    pub(crate) roster: Roster,
+    pub(crate) tasks: Tasks,
 }
 
 impl Shared {
     /// Has every client's credentials and rights looked at again.
     pub(crate) fn review(&self) {
         self.services.access.ask_for_review();
-        self.roster.wake_all();
+        self.tasks.wake_all();
     }
 }
 
@@ -61,105 +61,72 @@ enum Stage {
     Lingering { until: Time, spare: u8 },
 }
 
-struct Connection<S> {
+/// It has no clock and no timer, so a simulation can drive it as a task does.
+pub(crate) struct Connection<S> {
     stream: S,
     client: Client,
     reader: Reader,
     writer: Writer,
     stage: Stage,
-    /// What the timer is set to.
-    alarm: Option<Time>,
+    alarm: Alarm,
     /// How far the clock had been moved on at the last turn.
     skipped: Duration,
-    seat: Seat,
-}
-
-/// A connection needs its task's waker. What it is made from shares its room in that task.
-#[expect(clippy::large_enum_variant)]
-enum Life<S> {
-    Unstarted(Option<(S, Arrival, Reading, Seat)>),
-    Running(Connection<S>),
-}
-
-/// Serves one client until it has gone, or the broker stops. Its connect timeout runs from `began`.
-pub(crate) fn serve<S>(
-    stream: S,
-    arrival: Arrival,
-    began: Reading,
-    shared: &Arc<Shared>,
-) -> impl Future<Output = ()> + use<S>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
-    // The seat is taken before the task first runs, so that a shutdown waits for it too.
-    let mut life = Life::Unstarted(Some((stream, arrival, began, Seat::take(shared))));
-    async move {
-        let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-        poll_fn(|cx| life.poll(cx, timer.as_mut())).await;
-        if let Life::Running(connection) = &mut life {
-            // Boxed, since an idle connection would otherwise have room for it.
-            Box::pin(connection.seat.shared().roster.queue_to_leave()).await;
-            connection.reader.may_end = true;
-            poll_fn(|cx| connection.poll(cx, timer.as_mut())).await;
-        }
-    }
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Life<S> {
-    /// Ready once the connection has begun to end.
-    fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
-        if let Self::Unstarted(parts) = self
-            && let Some((stream, arrival, began, seat)) = parts.take()
-        {
-            *self = Self::Running(Connection::new(stream, arrival, began, seat, cx.waker()));
-        }
-        match self {
-            Self::Running(_) if is_out_of_turn() => {
-                go_on_later(cx);
-                Poll::Pending
-            }
-            Self::Running(connection) => connection.poll(cx, timer),
-            Self::Unstarted(_) => Poll::Ready(()),
-        }
-    }
+    guard: TaskGuard,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
-    fn new(stream: S, arrival: Arrival, began: Reading, seat: Seat, waker: &Waker) -> Self {
-        seat.wake_at_shutdown(waker);
+    /// Its connect timeout runs from `began`.
+    pub(crate) fn new(
+        stream: S,
+        arrival: Arrival,
+        began: Reading,
+        guard: TaskGuard,
+        waker: &Waker,
+    ) -> Self {
+        guard.wake_at_shutdown(waker);
         let (opened_at, skipped) = began;
         Self {
             stream,
-            client: Client::new(seat.shared().services.clone(), arrival, waker.clone(), opened_at),
+            client: Client::new(guard.shared().services.clone(), arrival, waker.clone(), opened_at),
             reader: Reader::default(),
             writer: Writer::default(),
             stage: Stage::Open,
-            alarm: None,
+            alarm: Alarm::default(),
             skipped,
-            seat,
+            guard,
         }
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Poll<()> {
-        // A method is somebody else's code. It may be slow, or publish, so it runs outside the scope.
-        let auth_step = self.client.auth_work().map(|work| work.as_mut().poll(cx));
-        let journal = self.client.journal().cloned();
-        let _scope = journal.as_deref().map(Journal::enter);
-        let now = self.read_clock();
-        if let Some(Poll::Ready(step)) = auth_step {
+    /// Takes one turn. It is ready once when the connection begins to end, and then, after
+    /// [`allow_end`](Self::allow_end), when it has ended.
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>, (now, skipped): Reading) -> Poll<()> {
+        self.follow_clock(now, skipped);
+        if let Some(Poll::Ready(step)) = self.client.auth_work().map(|work| work.as_mut().poll(cx))
+        {
             self.client.finish_auth(step, now);
         }
-        let poll = self.advance(cx, timer, now);
-        self.client.end_turn(now);
-        if let (Some(journal), true) =
-            (&journal, poll.is_ready() && self.reader.may_end && self.writer.is_blocked())
-        {
-            journal.forget(cx.waker());
+        let poll = self.advance(cx, now);
+        if poll.is_ready() && self.reader.may_end && self.writer.is_blocked() {
+            self.client.journal().inspect(|journal| journal.forget(cx.waker()));
         }
         poll
     }
 
-    fn advance(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>, now: Time) -> Poll<()> {
+    pub(crate) fn allow_end(&mut self) {
+        self.reader.may_end = true;
+    }
+
+    /// When it must be polled again at the latest.
+    pub(crate) fn wake_at(&self) -> Option<Time> {
+        self.alarm.wake_at()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn client(&mut self) -> &mut Client {
+        &mut self.client
+    }
+
+    fn advance(&mut self, cx: &mut Context<'_>, now: Time) -> Poll<()> {
         let mut deadline = None;
         if let Stage::Open = self.stage {
             deadline = self.take_turn(cx, now);
@@ -174,7 +141,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             let is_flushed = self.writer.write(&mut self.stream, &mut self.client, cx, now);
             if is_flushed && Pin::new(&mut self.stream).poll_shutdown(cx).is_ready() {
                 self.stage = Stage::Lingering { until: now + LINGER_TIME, spare: MORE_LINGERING };
-            } else if now >= until {
+            } else if now >= until
+                || (self.reader.has_ended() && self.writer.waits_for_failing_disk(&self.client))
+            {
                 return Poll::Ready(());
             } else {
                 // The client may not read until its own write has gone through.
@@ -187,20 +156,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 return Poll::Ready(());
             } else if now >= *until {
                 let is_talking = std::mem::take(&mut self.reader.has_drained);
-                if !is_talking || *spare == 0 || self.seat.shared().roster.is_closing() {
+                if !is_talking || *spare == 0 || self.guard.shared().tasks.is_closing() {
                     return Poll::Ready(());
                 }
                 (*until, *spare) = (now + LINGER_TIME, *spare - 1);
             }
             deadline = Some(*until);
         }
-        self.set_timer(timer, deadline, cx, now);
+        self.alarm.set(deadline, now);
         Poll::Pending
     }
 
     /// A test may move the clock on. A connection's timeouts go by the time that really passes.
-    fn read_clock(&mut self) -> Time {
-        let (now, skipped) = self.seat.shared().clock.read();
+    fn follow_clock(&mut self, now: Time, skipped: Duration) {
         if skipped != self.skipped {
             let span = skipped - std::mem::replace(&mut self.skipped, skipped);
             self.client.skip(span, now);
@@ -208,20 +176,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             if let Stage::Flushing { until } | Stage::Lingering { until, .. } = &mut self.stage {
                 *until = *until + span;
             }
-            self.alarm = None;
+            self.alarm = Alarm::default();
         }
-        now
     }
 
     /// Gives the client's next deadline.
     fn take_turn(&mut self, cx: &mut Context<'_>, now: Time) -> Option<Time> {
         let had_auth_work = self.client.auth_work().is_some();
-        let shared = self.seat.shared();
-        let was_choked = self.is_choked();
+        let shared = self.guard.shared();
+        let was_congested = self.is_congested();
         let budget = &shared.services.router.cx.budget;
         let caught_up =
-            was_choked || self.reader.read(&mut self.stream, &mut self.client, budget, cx, now);
-        if shared.roster.is_closing() {
+            was_congested || self.reader.read(&mut self.stream, &mut self.client, budget, cx, now);
+        if shared.tasks.is_closing() {
             self.client.close(CloseCause::Shutdown, now);
         }
         if self.client.is_closed() {
@@ -229,7 +196,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
 
         self.writer.write(&mut self.stream, &mut self.client, cx, now);
-        if was_choked && self.writer.wrote_at() == now {
+        if was_congested && self.writer.wrote_at() == now {
             // It is the broker that does not listen, and the client is alive.
             self.client.note_arrival(now);
         }
@@ -247,37 +214,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             self.client.close(CloseCause::Network(error), now);
         }
         let has_new_auth_work = !had_auth_work && self.client.auth_work().is_some();
-        if !caught_up || has_new_auth_work || (was_choked && !self.is_choked()) {
+        if !caught_up || has_new_auth_work || (was_congested && !self.is_congested()) {
             go_on_later(cx);
         }
-        Time::earliest(self.client.tick(caught_up, now), give_up_at)
+        let may_judge = self.alarm.may_judge(now);
+        Time::earliest(self.client.tick(caught_up, may_judge, now), give_up_at)
     }
 
-    fn is_choked(&self) -> bool {
-        self.writer.is_blocked() && self.client.is_choked()
-    }
-
-    /// The timer is moved only to an earlier time. When it fires too soon, it is set again then.
-    fn set_timer(
-        &mut self,
-        mut timer: Pin<&mut Sleep>,
-        deadline: Option<Time>,
-        cx: &mut Context<'_>,
-        now: Time,
-    ) {
-        self.alarm.take_if(|alarm| *alarm <= now);
-        if let Some(deadline) =
-            deadline.filter(|&deadline| self.alarm.is_none_or(|alarm| deadline < alarm))
-        {
-            timer.as_mut().reset(self.seat.shared().clock.instant(deadline));
-            self.alarm = Some(deadline);
-            // The task's waker never changes, so the timer needs to be given it only once. It would
-            // not take it from a task that has spent its budget.
-            if pin!(unconstrained(timer)).poll(cx).is_ready() {
-                self.alarm = None;
-                cx.waker().wake_by_ref();
-            }
-        }
+    fn is_congested(&self) -> bool {
+        self.writer.is_blocked() && self.client.is_congested()
     }
 }
 
@@ -285,9 +230,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 impl<S> Drop for Connection<S> {
     fn drop(&mut self) {
         if !self.client.is_closed() {
-            let shared = self.seat.shared();
-            let _scope = shared.services.router.cx.enter();
-            self.client.close(CloseCause::Shutdown, shared.clock.now());
+            self.client.close(CloseCause::Shutdown, self.guard.shared().clock.now());
         }
     }
 }

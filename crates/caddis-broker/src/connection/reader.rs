@@ -84,7 +84,7 @@ impl Reader {
                 if self.stop == Stop::Done {
                     return false;
                 }
-                if self.end.is_some() || !self.has_appetite(client, budget, now) {
+                if self.end.is_some() || !self.wants_input(client, budget, now) {
                     return true;
                 }
                 match poll_read(stream, buffer, cx) {
@@ -101,6 +101,9 @@ impl Reader {
         // The end of the input comes after the packets before it, even when those must wait, unless
         // publishers wait in turn for acknowledgements that can now never come.
         let is_awaited = self.end.is_some() && self.is_paused() && client.is_awaited();
+        if self.end.is_some() && self.is_paused() {
+            client.note_input_end(now);
+        }
         if self.may_end && (matches!(self.stop, Stop::Incomplete(_)) || is_awaited) {
             match self.end.replace(End::Closed) {
                 Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
@@ -115,11 +118,11 @@ impl Reader {
         caught_up
     }
 
-    fn has_appetite(&self, client: &mut Client, budget: &Budget, now: Time) -> bool {
+    fn wants_input(&self, client: &mut Client, budget: &Budget, now: Time) -> bool {
         let held = self.held.as_ref().map_or(0, |held| held.as_slice().len());
         let is_affordable = || held <= ALWAYS_HELD || held < budget.free();
         if self.is_paused() {
-            return is_affordable() && held < client.appetite();
+            return is_affordable() && held < client.read_ahead();
         }
         if !is_affordable() {
             client.close(Refusal::MemoryBudget.into(), now);

@@ -11,6 +11,7 @@ use super::go_on_later;
 use crate::message::Time;
 use crate::protocol::Client;
 use crate::session::Output;
+use crate::transaction::{CommitWait, Journal};
 
 const WRITES_PER_TURN: usize = 4;
 const SLICES_PER_WRITE: usize = 32;
@@ -21,8 +22,7 @@ pub(super) struct Writer {
     written: usize,
     /// When the socket last took bytes, or failed.
     wrote_at: Time,
-    /// The batch whose sync will wake the task, and the journal's recoveries when it asked for that.
-    awaited: (u64, u64),
+    commit_wait: CommitWait,
     is_broken: bool,
     error: Option<io::Error>,
 }
@@ -65,7 +65,10 @@ impl Writer {
                 self.output = client.take_output(now);
                 self.written = 0;
             }
-            if !self.output.is_empty() && !self.may_leave(client, cx) {
+            let (journal, condition) = (client.journal(), &self.output.waits_for);
+            if !self.output.is_empty()
+                && self.commit_wait.poll(journal, condition, cx.waker(), now).is_pending()
+            {
                 return false;
             }
             let poll = if self.output.is_empty() {
@@ -85,16 +88,12 @@ impl Writer {
         false
     }
 
-    /// Whether all that the output vouches for is on disk.
-    fn may_leave(&mut self, client: &Client, cx: &Context<'_>) -> bool {
-        let batch = self.output.depends_on;
-        let Some(journal) = client.journal().filter(|journal| !journal.allows(batch)) else {
-            self.awaited = (0, 0);
-            return true;
+    /// Whether its output waits for a commit that the disk keeps failing.
+    pub(super) fn waits_for_failing_disk(&self, client: &Client) -> bool {
+        let is_held = |journal: &Journal| {
+            journal.is_failing() && !journal.allows(self.output.waits_for.commit().0)
         };
-        let awaited = (batch, journal.recoveries());
-        std::mem::replace(&mut self.awaited, awaited) != awaited
-            && journal.poll_allows(batch, cx.waker()).is_ready()
+        self.is_blocked() && client.journal().is_some_and(is_held)
     }
 
     fn poll_write(

@@ -38,7 +38,7 @@ causes!(CloseCause: CloseCauseKind, Refusal: RefusalKind, DropCause: DropCauseKi
 #[strum_discriminants(name(CloseCauseKind), vis(pub(super)))]
 #[doc(hidden)]
 pub enum CloseCause {
-    #[error("the client sent DISCONNECT{}", show_farewell(*.0))]
+    #[error("the client sent DISCONNECT{}", show_reason(*.0))]
     ClientLeft(ReasonCode),
     #[error("the client closed the connection without sending anything")]
     Silent,
@@ -106,8 +106,9 @@ pub enum CloseCause {
     TooManyHandshakes(&'static str, usize),
     #[error("the client sends more than {1} a second (limits.{0})")]
     TooFast(&'static str, String),
-    #[error("this is a health check")]
-    HealthProbe,
+    /// With why the broker is not healthy, if it is not.
+    #[error("{}", .0.unwrap_or("this is a health check"))]
+    HealthProbe(Option<&'static str>),
     #[error(
         "the broker cannot save a session or will at the moment, since its disk is full or failing"
     )]
@@ -133,6 +134,12 @@ pub enum CloseCause {
     TakenOver,
     #[error("the client's queue is full and it took nothing for {} (queue.stall_timeout)", format_duration(*.0))]
     Stalled(Duration),
+    #[error(
+        "the client's queue is full and it took only {taken} of its messages in {}, while other \
+        subscribers went without theirs (queue.stall_timeout)",
+        format_duration(*.timeout)
+    )]
+    Starving { taken: u32, timeout: Duration },
     #[error("the broker is shutting down")]
     Shutdown,
 }
@@ -171,16 +178,20 @@ impl CloseCause {
             Self::TokenExpired => ReasonCode::MAXIMUM_CONNECT_TIME,
             Self::TooFast(..) => ReasonCode::MESSAGE_RATE_TOO_HIGH,
             Self::BadLogin(_) => ReasonCode::BAD_USER_NAME_OR_PASSWORD,
-            Self::UnknownAuthMethod(_) | Self::HealthProbe => ReasonCode::BAD_AUTHENTICATION_METHOD,
+            Self::HealthProbe(Some(_)) => ReasonCode::SERVER_UNAVAILABLE,
+            Self::UnknownAuthMethod(_) | Self::HealthProbe(None) => {
+                ReasonCode::BAD_AUTHENTICATION_METHOD
+            }
             Self::Redirected { permanent: true, .. } => ReasonCode::SERVER_MOVED,
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
             Self::KeepAlive(_) | Self::NotReading => ReasonCode::KEEP_ALIVE_TIMEOUT,
             Self::CannotSave | Self::CallbackFailed(_) => ReasonCode::SERVER_UNAVAILABLE,
             Self::TakenOver => ReasonCode::SESSION_TAKEN_OVER,
-            Self::Stalled(_) | Self::TooManyFilters(_) | Self::TooManyConnections(..) => {
-                ReasonCode::QUOTA_EXCEEDED
-            }
+            Self::Stalled(_)
+            | Self::Starving { .. }
+            | Self::TooManyFilters(_)
+            | Self::TooManyConnections(..) => ReasonCode::QUOTA_EXCEEDED,
             Self::Shutdown => ReasonCode::SERVER_SHUTTING_DOWN,
         })
     }
@@ -200,7 +211,7 @@ impl CloseCause {
     }
 }
 
-fn show_farewell(reason: ReasonCode) -> String {
+fn show_reason(reason: ReasonCode) -> String {
     if reason == ReasonCode::SUCCESS { String::new() } else { format!(" with {reason}") }
 }
 
@@ -255,6 +266,8 @@ pub enum Refusal {
     QueueFull,
     #[error("the broker's memory is used up (limits.memory_budget)")]
     MemoryBudget,
+    #[error("the store is full (storage.max_size)")]
+    StoreFull,
     #[error("the filter has more than {0} levels (limits.max_topic_levels)")]
     FilterTooDeep(usize),
     #[error("the client has reached its limit of {0} subscriptions (limits.max_subscriptions)")]
@@ -307,6 +320,7 @@ impl Refusal {
             Self::RetainOff => ReasonCode::RETAIN_NOT_SUPPORTED,
             Self::QueueFull
             | Self::MemoryBudget
+            | Self::StoreFull
             | Self::TooManySubscriptions(_)
             | Self::TooManySessions(_)
             | Self::TooManyRetained(_)
@@ -337,6 +351,10 @@ pub enum DropCause {
     QueueFull,
     #[error("the client's queue is full (queue.max_disk)")]
     DiskQuota,
+    #[error("the store is nearly full (storage.max_size)")]
+    StoreFull,
+    #[error("that part of the store is damaged, and cannot be read")]
+    Unreadable,
     #[error("the disk is not keeping up, and QoS 0 does not wait for it")]
     DiskBehind,
     #[error("the broker's memory is nearly used up (limits.memory_budget)")]

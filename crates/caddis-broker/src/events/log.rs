@@ -33,6 +33,10 @@ impl Observer for Logger {
             Event::Bridge { client_id, url, is_up: false, words } => {
                 warn!(client = client_id, "the bridge to {url} is down: {words}");
             }
+            Event::Slow { client_id, messages } => warn!(
+                client = clip(client_id),
+                "the client is slow: its queue is full with {messages} messages, so its publishers wait (queue.when_full)"
+            ),
             Event::Dropped { ref cause, .. } if cause.is_routine() && !enabled!(Level::DEBUG) => {}
             _ => self.0.count(event, log_loss),
         }
@@ -58,6 +62,9 @@ fn log_loss(loss: &Loss, tally: &Tally) {
     let whose = if client.is_some() { "" } else { " of further clients" };
     let topic = Quoted(&tally.first_topic);
     let line = match count {
+        _ if tally.first_topic.is_empty() => {
+            format!("{verb} {count} message{}{whose}: {cause}", if count == 1 { "" } else { "s" })
+        }
         1 => format!("{verb} 1 {one} {topic}{whose}: {cause}"),
         _ => format!("{verb} {count} {many}{whose}, starting with {topic}: {cause}"),
     };
@@ -83,7 +90,7 @@ fn log_close(client: Option<&str>, peer: Peer, accepted: bool, cause: &CloseCaus
     };
     match cause {
         // Load balancers and container runtimes probe ports in these ways, all day.
-        CloseCause::Silent | CloseCause::HealthProbe => debug!(address, "{what}: {cause}"),
+        CloseCause::Silent | CloseCause::HealthProbe(_) => debug!(address, "{what}: {cause}"),
         CloseCause::Network(_) if client.is_none() => debug!(address, "{what}: {cause}"),
         CloseCause::ClientLeft(_)
         | CloseCause::Hangup

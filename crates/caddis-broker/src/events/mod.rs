@@ -126,15 +126,22 @@ pub enum Event<'a> {
         topic: &'a str,
         cause: Refusal,
     },
-    /// A message will not reach `client_id`, which may also be the filter of a shared group.
+    /// Messages will not reach `client_id`, which may also be the filter of a shared group.
     Dropped {
         client_id: &'a str,
+        /// Of one of them, or empty if that is not known.
         topic: &'a str,
         cause: DropCause,
+        count: u64,
+    },
+    /// Publishers have been waiting for this client's full queue.
+    Slow {
+        client_id: &'a str,
+        messages: usize,
     },
 }
 
-/// Hears of every event. It is called under the router's locks, so it must not call back.
+/// Hears of every event. It may be called under the router's locks, so it must not call back.
 #[doc(hidden)]
 pub trait Observer: Send + Sync {
     fn observe(&self, event: &Event<'_>);

@@ -50,8 +50,8 @@ impl<C: Cause> Default for ByCause<C> {
 }
 
 impl<C: Cause> ByCause<C> {
-    fn count(&self, cause: &C) {
-        self.0[cause.index()].fetch_add(1, Relaxed);
+    fn count(&self, cause: &C, count: u64) {
+        self.0[cause.index()].fetch_add(count, Relaxed);
     }
 
     pub(crate) fn read(&self) -> Vec<(&'static str, u64)> {
@@ -79,10 +79,10 @@ impl Stats {
     pub(crate) fn count(&self, event: &Event<'_>) {
         match event {
             Event::Connected { .. } => _ = self.connections.fetch_add(1, Relaxed),
-            Event::Closed { accepted: true, cause, .. } => self.disconnects.count(cause),
-            Event::Closed { cause, .. } => self.refused_connections.count(cause),
-            Event::Refused { cause, .. } => self.refusals.count(cause),
-            Event::Dropped { cause, .. } => self.drops.count(cause),
+            Event::Closed { accepted: true, cause, .. } => self.disconnects.count(cause, 1),
+            Event::Closed { cause, .. } => self.refused_connections.count(cause, 1),
+            Event::Refused { cause, .. } => self.refusals.count(cause, 1),
+            Event::Dropped { cause, count, .. } => self.drops.count(cause, *count),
             _ => {}
         }
     }

@@ -35,12 +35,12 @@ pub(crate) struct Tallies {
 impl Tallies {
     /// Counts the event if it is a loss. The first of its kind is told of at once.
     pub(crate) fn count(&self, event: &Event<'_>, tell: impl FnOnce(&Loss, &Tally)) {
-        let (loss, client_id, peer, topic) = match *event {
+        let (loss, client_id, peer, topic, count) = match *event {
             Event::Refused { client_id, peer, request, topic, ref cause } => {
-                (Loss::Refused(request, cause.clone()), client_id, Some(peer), topic)
+                (Loss::Refused(request, cause.clone()), client_id, Some(peer), topic, 1)
             }
-            Event::Dropped { client_id, topic, ref cause } => {
-                (Loss::Dropped(cause.clone()), client_id, None, topic)
+            Event::Dropped { client_id, topic, ref cause, count } => {
+                (Loss::Dropped(cause.clone()), client_id, None, topic, count)
             }
             _ => return,
         };
@@ -63,7 +63,7 @@ impl Tallies {
         if tally.count == 0 {
             topic.clone_into(&mut tally.first_topic);
         }
-        tally.count += 1;
+        tally.count += count;
         if is_new {
             tell(&loss, tally);
             tally.count = 0;

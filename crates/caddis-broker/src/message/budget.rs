@@ -8,21 +8,44 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
-pub(crate) const SHARDS: usize = 16;
+use super::{SHARDS, own_shard};
 const FREE_MULTIPLE: usize = 4;
 const RESERVE_DIVISOR: usize = 16;
 /// A small holder gets this fraction of what is free.
 const SMALL_SHARE_DIVISOR: usize = 32;
 const LARGEST_GRANULE: usize = 64 * 1024;
 
-/// Which part of a sharded counter this thread writes to.
-#[inline]
-pub(crate) fn own_shard() -> usize {
-    static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
-    SHARD.with(|shard| *shard)
+/// How much of a limit is used, in memory or on disk, and the rules for sharing the rest.
+#[derive(Clone, Copy)]
+pub(crate) struct Space {
+    pub(crate) limit: usize,
+    pub(crate) used: usize,
 }
 
+impl Space {
+    /// What is left for messages.
+    #[inline]
+    pub(crate) fn free(self) -> usize {
+        self.free_with_reserve().saturating_sub(self.limit / RESERVE_DIVISOR)
+    }
+
+    /// What is left for sessions and what goes with them.
+    #[inline]
+    pub(crate) fn free_with_reserve(self) -> usize {
+        self.limit.saturating_sub(self.used)
+    }
+
+    /// The most that one holder may have at the moment.
+    #[inline]
+    pub(crate) fn allowance(self) -> usize {
+        let free = self.free();
+        let large = free.saturating_sub(self.limit / RESERVE_DIVISOR).saturating_mul(FREE_MULTIPLE);
+        large.max(free / SMALL_SHARE_DIVISOR)
+    }
+}
+
+/// Its clones count together, so several routers can share one.
+#[derive(Clone)]
 pub(crate) struct Budget {
     limit: usize,
     total: Arc<AtomicIsize>,
@@ -45,21 +68,28 @@ impl Budget {
         Self { limit, shards: std::array::from_fn(|_| Arc::new(shard())), total }
     }
 
-    /// What is left for messages.
+    #[inline]
+    fn space(&self) -> Space {
+        Space { limit: self.limit, used: usize::try_from(self.total.load(Relaxed)).unwrap_or(0) }
+    }
+
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
+    #[inline]
     pub(crate) fn free(&self) -> usize {
-        self.free_with_reserve().saturating_sub(self.limit / RESERVE_DIVISOR)
+        self.space().free()
     }
 
-    /// What is left for sessions and what goes with them.
+    #[inline]
     pub(crate) fn free_with_reserve(&self) -> usize {
-        self.limit.saturating_sub(usize::try_from(self.total.load(Relaxed)).unwrap_or(0))
+        self.space().free_with_reserve()
     }
 
-    /// The most that one holder may have at the moment.
+    #[inline]
     pub(crate) fn allowance(&self) -> usize {
-        let free = self.free();
-        let large = free.saturating_sub(self.limit / RESERVE_DIVISOR).saturating_mul(FREE_MULTIPLE);
-        large.max(free / SMALL_SHARE_DIVISOR)
+        self.space().allowance()
     }
 
     pub(crate) fn charge(&self, bytes: usize) -> Charge {
@@ -84,6 +114,11 @@ impl Charge {
         self.bytes
     }
 
+    pub(crate) fn add(&mut self, bytes: usize) {
+        self.set(self.bytes + bytes);
+    }
+
+    #[inline]
     pub(crate) fn set(&mut self, bytes: usize) {
         if bytes == self.bytes {
             return;

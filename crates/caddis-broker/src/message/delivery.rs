@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use caddis_codec::QoS;
 
-use super::Stored;
+use super::{Message, Stored, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct GroupId(pub(crate) NonZeroU64);
@@ -45,7 +45,7 @@ impl From<Option<NonZeroU32>> for Identifiers {
 
 /// How a message goes to one subscriber.
 #[derive(Clone, Default)]
-pub(crate) struct Terms {
+pub(crate) struct DeliveryOptions {
     pub(crate) qos: QoS,
     pub(crate) retain: bool,
     pub(crate) identifiers: Identifiers,
@@ -56,7 +56,7 @@ pub(crate) struct Terms {
 #[derive(Clone)]
 pub(crate) struct Delivery {
     pub(crate) message: Stored,
-    pub(crate) terms: Terms,
+    pub(crate) options: DeliveryOptions,
 }
 
 const _: () = assert!(size_of::<Delivery>() <= Delivery::OVERHEAD);
@@ -67,11 +67,20 @@ impl Delivery {
 
     /// What it counts for against `queue.max_memory` or `queue.max_disk`.
     pub(crate) fn size(&self) -> usize {
-        self.message.size() + self.terms.size()
+        self.message.size() + self.options.size()
+    }
+
+    /// As its subscriber gets it at `now`.
+    pub(crate) fn to_message(&self, now: Time) -> Message {
+        self.message
+            .view()
+            .to_message(now)
+            .with_qos(self.options.qos)
+            .with_retain(self.options.retain)
     }
 }
 
-impl Terms {
+impl DeliveryOptions {
     pub(crate) fn size(&self) -> usize {
         Delivery::OVERHEAD + size_of_val(self.identifiers.as_slice())
     }

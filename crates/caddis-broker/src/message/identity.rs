@@ -17,6 +17,10 @@ impl Identity {
     pub(crate) const MAX_NAME: usize = 1024;
 
     pub(crate) fn name(&self) -> Option<&str> {
+        self.user().map(|name| &**name)
+    }
+
+    pub(crate) fn user(&self) -> Option<&Arc<str>> {
         match self {
             Self::Claimed(name) | Self::Proven(name) => Some(name),
             Self::Anonymous | Self::Program => None,

@@ -3,6 +3,7 @@
 mod bridges;
 mod budget;
 mod delivery;
+mod envelope;
 mod identity;
 mod spares;
 mod stored;
@@ -12,13 +13,14 @@ use bytes::Bytes;
 use caddis_codec::{Properties, QoS};
 
 pub(crate) use bridges::{BRIDGE_ID_PREFIX, bridge_of_state_topic, bridge_state_topic};
-pub(crate) use budget::{Budget, Charge, SHARDS, own_shard};
-pub(crate) use delivery::{Delivery, GroupId, Identifiers, Terms};
+pub(crate) use budget::{Budget, Charge, Space};
+pub(crate) use delivery::{Delivery, DeliveryOptions, GroupId, Identifiers};
+pub(crate) use envelope::{Envelope, Envelopes, Publisher, SHARDS, own_shard, thread_index};
 pub(crate) use identity::Identity;
 pub(crate) use stored::{
     Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties, is_for_one_hop,
 };
-pub(crate) use time::Time;
+pub(crate) use time::{Time, unix_micros};
 
 /// A message that a program publishes or receives through the [`Broker`](crate::Broker) handle.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use caddis_codec::{Properties, Property, QoS, wire};
 use triomphe::{Arc, ThinArc};
 
-use super::{Budget, Charge, Message, Time, spares};
+use super::{Budget, Charge, Envelope, Envelopes, Message, Publisher, Time, spares};
 
 /// What a stored message counts for beyond its bytes: its head and the allocator's. Saved queues
 /// hold sums of it, so it is part of the store's format.
@@ -115,6 +115,7 @@ struct Head {
     qos: QoS,
     retain: bool,
     expires_at: Option<Time>,
+    envelope: Envelope,
     charge: Charge,
 }
 
@@ -127,7 +128,8 @@ impl Drop for Large {
 }
 
 impl Stored {
-    fn new(message: &MessageRef<'_>, budget: &Budget) -> Self {
+    pub(crate) fn new(message: &MessageRef<'_>, envelope: Envelope, budget: &Budget) -> Self {
+        let names = envelope.publisher.as_deref().map_or(0, Publisher::size);
         let parts = [message.topic.as_bytes(), message.properties, message.payload];
         let length = message.size() - OVERHEAD;
         let large = (length >= spares::SMALLEST).then(|| {
@@ -143,7 +145,8 @@ impl Stored {
             qos: message.qos,
             retain: message.retain,
             expires_at: message.expires_at,
-            charge: budget.charge(message.size()),
+            envelope,
+            charge: budget.charge(message.size() + names),
         };
         let mut stored = ThinArc::from_header_and_iter(head, blank);
         stored.with_arc_mut(|unshared| {
@@ -182,7 +185,22 @@ impl Stored {
         self.head().qos
     }
 
+    pub(crate) fn envelope(&self) -> &Envelope {
+        &self.head().envelope
+    }
+
+    pub(crate) fn is_from(&self, client_id: &str) -> bool {
+        self.envelope().publisher.as_ref().is_some_and(|from| *from.client_id == *client_id)
+    }
+
+    /// What it counts for in a queue.
+    #[inline]
     pub(crate) fn size(&self) -> usize {
+        OVERHEAD + self.bytes().len()
+    }
+
+    /// What it takes of the memory budget.
+    pub(crate) fn memory(&self) -> usize {
         self.head().charge.bytes()
     }
 
@@ -196,7 +214,7 @@ impl Stored {
 
     /// For sending it, or for routing it again.
     pub(crate) fn incoming(&self) -> Incoming<'_> {
-        Incoming { message: self.view(), stored: Some(self.clone()) }
+        Incoming { message: self.view(), source: Source::Stored(self) }
     }
 
     /// The same for every clone, and for no other message while one lives.
@@ -220,15 +238,50 @@ impl Stored {
 /// A message on its way to subscribers. It is stored only when the first of them needs that.
 pub(crate) struct Incoming<'a> {
     pub(crate) message: MessageRef<'a>,
-    stored: Option<Stored>,
+    source: Source<'a>,
+}
+
+enum Source<'a> {
+    Stored(&'a Stored),
+    New {
+        envelopes: &'a Envelopes,
+        publisher: Option<&'a std::sync::Arc<Publisher>>,
+        now: Time,
+        stored: Option<Stored>,
+        has_one_holder: bool,
+    },
 }
 
 impl<'a> Incoming<'a> {
-    pub(crate) fn new(message: MessageRef<'a>) -> Self {
-        Self { message, stored: None }
+    #[inline]
+    pub(crate) fn new(
+        message: MessageRef<'a>,
+        publisher: Option<&'a std::sync::Arc<Publisher>>,
+        envelopes: &'a Envelopes,
+        now: Time,
+    ) -> Self {
+        Self {
+            message,
+            source: Source::New { envelopes, publisher, now, stored: None, has_one_holder: false },
+        }
     }
 
+    /// It will be stored at most once, so no reference need be kept for a second time.
+    #[inline]
+    pub(crate) fn expect_one_holder(&mut self) {
+        if let Source::New { has_one_holder, .. } = &mut self.source {
+            *has_one_holder = true;
+        }
+    }
+
+    #[inline]
     pub(crate) fn stored(&mut self, budget: &Budget) -> Stored {
-        self.stored.get_or_insert_with(|| Stored::new(&self.message, budget)).clone()
+        match &mut self.source {
+            Source::Stored(stored) => (*stored).clone(),
+            Source::New { envelopes, publisher, now, stored, has_one_holder } => {
+                let store = || Stored::new(&self.message, envelopes.make(*publisher, *now), budget);
+                if *has_one_holder { store() } else { stored.get_or_insert_with(store).clone() }
+            }
+        }
     }
 }

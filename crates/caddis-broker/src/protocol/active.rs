@@ -1,26 +1,25 @@
-//! An accepted connection: each packet to its handler, and the timeouts.
+//! An accepted connection: each packet to its handler.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use caddis_codec::wire::{self, Frame};
 use caddis_codec::{Ack, Disconnect, Packet, PacketType, Property, ReasonCode};
 
-use super::Line;
+use super::Common;
 use super::aliases::Aliases;
 use super::exchange::{Exchange, Progress};
 use super::intake::{Handled, MAX_UNTAKEN_OUTPUT, Turn};
-use super::pace::Pace;
-use super::publish::{Waiting, release};
-use super::standing::Standing;
+use super::login::ActiveLogin;
+use super::publish::release;
+use super::rate_limit::RateLimit;
+use super::timeouts::{InputEnd, Waiting};
 use crate::auth::{AuthStep, Rights};
 use crate::events::{CloseCause, Refusal};
-use crate::message::Time;
-use crate::router::Farewell;
+use crate::message::{Publisher, Time};
+use crate::queue::Acked;
+use crate::router::{Departure, Router};
 use crate::session::{Output, Session};
-
-/// Turns that a connection which is being taken over gets, to handle what it has already sent.
-const TAKEOVER_GRACE_TURNS: u8 = 32;
+use crate::transaction::{CommitToken, Flights, Transaction};
 /// Bounds how long the session is locked.
 const ACKS_AT_ONCE: usize = 256;
 /// Under a low `limits.max_subscriptions`, a packet of this many filters still gets its SUBACK.
@@ -28,78 +27,95 @@ const MOST_FILTERS_AT_LEAST: usize = 1024;
 
 /// What was agreed at CONNECT.
 #[derive(Clone, Copy)]
-pub(super) struct Promises {
+pub(super) struct Negotiated {
     pub(super) keep_alive: u16,
     pub(super) problem_information: bool,
 }
 
 pub(super) struct Active {
     pub(super) session: Arc<Session>,
-    pub(super) promises: Promises,
-    pub(super) farewell: Farewell,
+    pub(super) negotiated: Negotiated,
+    pub(super) departure: Departure,
     pub(super) exchange: Option<Box<Exchange>>,
     pub(super) aliases: Option<Box<Aliases>>,
     /// QoS 2 publishes of this connection that await their PUBREL.
     pub(super) unreleased: usize,
-    /// Set while the next PUBLISH waits for room in a subscriber's queue.
+    /// Set while the next packet waits for room in a subscriber's queue, or for the disk.
     pub(super) waiting: Option<Box<Waiting>>,
-    pub(super) standing: Option<Box<Standing>>,
+    /// Set if the input has ended behind packets that wait.
+    pub(super) input_end: Option<Box<InputEnd>>,
+    /// Whether a PUBLISH that lies behind the waiting one is for other subscribers.
+    pub(super) delays_others: bool,
+    /// There once it has published.
+    pub(super) publisher: Option<Arc<Publisher>>,
+    /// The last commit that its packets have caused or relied on. Its replies wait for that.
+    pub(super) waits_for: CommitToken,
+    /// What the PUBACKs in its present output wait for besides.
+    pub(super) flights: Option<Box<Flights>>,
+    pub(super) login: Option<Box<ActiveLogin>>,
     /// A copy of the session's.
     pub(super) rights: Option<Arc<Rights>>,
     /// How many reviews the broker had asked for when it was last reviewed.
     pub(super) reviews: u64,
-    pub(super) pace: Option<Box<Pace>>,
-    takeover_turns: u8,
+    pub(super) rate_limit: Option<Box<RateLimit>>,
+    pub(super) takeover_turns: u8,
 }
 
 impl Active {
     pub(super) fn new(
         session: Arc<Session>,
-        promises: Promises,
-        farewell: Farewell,
+        negotiated: Negotiated,
+        departure: Departure,
         exchange: Option<Box<Exchange>>,
     ) -> Self {
-        let rights = session.lock().outbox.rights.clone();
+        let rights = session.lock().rights.clone();
         Self {
             session,
-            promises,
-            farewell,
+            negotiated,
+            departure,
             exchange,
             aliases: None,
             unreleased: 0,
             waiting: None,
-            standing: None,
+            input_end: None,
+            delays_others: false,
+            publisher: None,
+            waits_for: CommitToken::NONE,
+            flights: None,
+            login: None,
             rights,
             reviews: 0,
-            pace: None,
+            rate_limit: None,
             takeover_turns: 0,
         }
     }
 
-    #[inline]
+    /// For any packet but a PUBLISH.
     pub(super) fn handle(
         &mut self,
-        line: &mut Line,
+        common: &Common,
         frame: Frame<'_>,
         turn: &mut Turn<'_>,
     ) -> Result<Handled, CloseCause> {
         // One packet is handled in one go, so its filters are counted before they are decoded.
         let most_filters =
-            || line.router().cx.config.limits.max_subscriptions.max(MOST_FILTERS_AT_LEAST);
-        // Acknowledgements answer what others sent, and a publish that waits has been counted.
-        if let (Some(pace), None) = (&mut self.pace, &self.waiting) {
-            use PacketType::{Publish, Subscribe, Unsubscribe};
-            if let kind @ (Publish | Subscribe | Unsubscribe) = frame.header.packet_type {
-                pace.take(kind == Publish, frame.bytes.len(), turn.now)?;
+            || common.router().cx.config.limits.max_subscriptions.max(MOST_FILTERS_AT_LEAST);
+        if let PacketType::Subscribe | PacketType::Unsubscribe = frame.header.packet_type {
+            if self.take_turn(common, frame, turn.now)?.is_none() {
+                return Ok(Handled::Later);
+            }
+            let is_saved = self.session.lock().queue.is_durable();
+            let must_wait =
+                || common.router().cx.begin(turn.now).ticket_if_backed_up(&common.waker);
+            if let Some(ticket) = is_saved.then(must_wait).flatten() {
+                self.wait(ticket, frame.bytes.len(), turn.now);
+                return Ok(Handled::Later);
             }
         }
-        if frame.header.packet_type == PacketType::Publish {
-            return self.publish(line, frame, turn);
-        }
-        self.hand_over_receipts(line, turn);
+
         match frame.header.packet_type {
             PacketType::Subscribe | PacketType::Unsubscribe
-                if frame.filter_count(line.version()) > most_filters() =>
+                if frame.filter_count(common.version()) > most_filters() =>
             {
                 Err(CloseCause::TooManyFilters(most_filters()))
             }
@@ -110,7 +126,7 @@ impl Active {
             }
             PacketType::Connect => Err(CloseCause::Violation("a second CONNECT [MQTT-3.1.0-2]")),
             _ => self
-                .handle_packet(line, frame.packet(line.version())?, turn)
+                .handle_packet(common, frame.packet(common.version())?, turn)
                 .map(|()| Handled::Done),
         }
     }
@@ -118,23 +134,24 @@ impl Active {
     #[inline]
     fn handle_packet(
         &mut self,
-        line: &Line,
+        common: &Common,
         packet: Packet,
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
         match packet {
             Packet::PubRel(ack) => {
-                release(&mut self.session.lock(), &mut self.unreleased, line, ack.packet_id);
+                let tx = &mut common.router().cx.begin(turn.now);
+                release(&mut self.session.lock(), &mut self.unreleased, ack.packet_id, tx);
                 Ok(())
             }
-            Packet::Subscribe(subscribe) => self.subscribe(line, &subscribe, turn),
-            Packet::Unsubscribe(unsubscribe) => self.unsubscribe(line, &unsubscribe, turn),
+            Packet::Subscribe(subscribe) => self.subscribe(common, &subscribe, turn),
+            Packet::Unsubscribe(unsubscribe) => self.unsubscribe(common, &unsubscribe, turn),
             Packet::Auth(auth) => Exchange::receive(&mut self.exchange, &auth),
             Packet::Disconnect(disconnect) => {
                 self.note_disconnect(&disconnect)?;
                 Err(CloseCause::ClientLeft(disconnect.reason))
             }
-            packet => self.handle_reply(line, packet, turn),
+            packet => self.handle_reply(common, packet, turn),
         }
     }
 
@@ -142,63 +159,80 @@ impl Active {
     #[inline]
     pub(super) fn handle_reply(
         &mut self,
-        line: &Line,
+        common: &Common,
         packet: Packet,
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
         let packet_type = packet.packet_type();
         let Ack { packet_id, reason, .. } = match packet {
             Packet::PubAck(ack) | Packet::PubRec(ack) | Packet::PubComp(ack) => ack,
-            Packet::PingReq => return self.ping(line, turn),
+            Packet::PingReq => return self.ping(common, turn),
             _ => return Err(CloseCause::ServerPacket(packet_type)),
         };
-        let outcome = self.session.lock().outbox.acknowledge(
-            packet_type,
-            packet_id,
-            reason,
-            &line.router().cx,
-            turn.now,
-        );
-        outcome.map_err(|_| CloseCause::WrongAck(packet_type, packet_id))
+        let (router, tx) = (common.router(), &mut common.router().cx.begin(turn.now));
+        match router.consume(&self.session, tx, |state, tx| {
+            state.acknowledge(packet_type, packet_id, reason, tx)
+        }) {
+            Acked::OutOfOrder => Err(CloseCause::WrongAck(packet_type, packet_id)),
+            _ => Ok(()),
+        }
     }
 
     /// Handles the run of acknowledgements at the start of `input` under one lock, and counts them.
     /// It stops short of one that is at fault.
     pub(super) fn handle_bare_acks(
         &mut self,
-        line: &Line,
+        router: &Router,
         input: &[u8],
-        turn: &mut Turn<'_>,
+        tx: &mut Transaction<'_>,
     ) -> usize {
-        self.hand_over_receipts(line, turn);
-        let (mut state, cx, now) = (self.session.lock(), &line.router().cx, turn.now);
         let acks = input.chunks(wire::BARE_ACK_LEN).take(ACKS_AT_ONCE).map_while(wire::bare_ack);
-        let handle = |&(packet_type, id): &(PacketType, u16)| match packet_type {
-            PacketType::PubRel => {
-                release(&mut state, &mut self.unreleased, line, id);
-                true
-            }
-            _ => state.outbox.acknowledge(packet_type, id, ReasonCode::SUCCESS, cx, now).is_ok(),
-        };
-        acks.take_while(handle).count()
+        router.consume(&self.session, tx, |state, tx| {
+            let handle = |&(packet_type, id): &(PacketType, u16)| match packet_type {
+                PacketType::PubRel => {
+                    release(state, &mut self.unreleased, id, tx);
+                    true
+                }
+                _ => !matches!(
+                    state.acknowledge(packet_type, id, ReasonCode::SUCCESS, tx),
+                    Acked::OutOfOrder
+                ),
+            };
+            acks.take_while(handle).count()
+        })
     }
 
-    fn ping(&self, line: &Line, turn: &mut Turn<'_>) -> Result<(), CloseCause> {
+    fn ping(&self, common: &Common, turn: &mut Turn<'_>) -> Result<(), CloseCause> {
         // A client pings when it is idle, or to learn that all before has taken effect.
         let mut state = self.session.lock();
         state.trim();
-        state.outbox.wait_for_own_changes();
+        state.wait_for_queue();
         drop(state);
         if !turn.is_spent() {
-            turn.work += self.fill_output(line, turn.now);
+            turn.work += self.fill_output(common.router(), turn.now);
         }
-        self.reply(|output| line.put(&Packet::PingResp, output))
+        self.reply(|output| common.put(&Packet::PingResp, output))
     }
 
     /// Gives the work that it took.
-    pub(super) fn fill_output(&self, line: &Line, now: Time) -> usize {
-        let router = line.router();
-        self.session.lock().outbox.fill(&router.retained, &router.cx, now)
+    pub(super) fn fill_output(&self, router: &Router, now: Time) -> usize {
+        let tx = &mut router.cx.begin(now);
+        router.consume(&self.session, tx, |state, tx| state.fill_output(&router.retained, tx));
+        tx.work
+    }
+
+    #[inline]
+    pub(super) fn take_output(&mut self, router: &Router, now: Time) -> Output {
+        let mut output = router.consume(&self.session, &mut router.cx.begin(now), |state, tx| {
+            let is_finished = state.fill_output(&router.retained, tx);
+            state.rest();
+            if !is_finished {
+                state.wake_if_idle();
+            }
+            state.take_output()
+        });
+        output.waits_for.add(self.waits_for, self.flights.take());
+        output
     }
 
     #[inline]
@@ -206,51 +240,47 @@ impl Active {
         &self,
         put: impl FnOnce(&mut Output) -> Result<(), CloseCause>,
     ) -> Result<(), CloseCause> {
-        self.session.lock().outbox.output().map_or(Ok(()), put)
+        self.session.lock().output().map_or(Ok(()), put)
     }
 
     /// Replies with a Reason String if there is a problem and the client wants to hear of those.
     pub(super) fn reply_explaining(
         &self,
-        line: &Line,
+        common: &Common,
         problem: Option<&Refusal>,
         build: impl Fn(caddis_codec::Properties) -> Packet,
     ) -> Result<(), CloseCause> {
         // MQTT-3.1.2-29
         let words =
-            problem.filter(|_| self.promises.problem_information).map(Refusal::reason_string);
+            problem.filter(|_| self.negotiated.problem_information).map(Refusal::reason_string);
         let reason_string = words.as_deref().map(Property::ReasonString);
-        self.reply(|output| line.put_fitting(reason_string.as_slice(), 0, output, build))
+        self.reply(|output| common.put_fitting(reason_string.as_slice(), 0, output, build))
     }
 
-    pub(super) fn is_choked(&self) -> bool {
-        self.session
-            .lock()
-            .outbox
-            .output()
-            .is_some_and(|output| output.copied_len() > MAX_UNTAKEN_OUTPUT)
+    pub(super) fn is_congested(&self) -> bool {
+        self.session.lock().output().is_some_and(|output| output.copied_len() > MAX_UNTAKEN_OUTPUT)
     }
 
     pub(super) fn note_disconnect(&mut self, disconnect: &Disconnect) -> Result<(), CloseCause> {
         for property in disconnect.properties.iter() {
             match property {
-                Property::SessionExpiryInterval(1..) if self.farewell.session_expiry == 0 => {
+                Property::SessionExpiryInterval(1..) if self.departure.session_expiry == 0 => {
                     let rule = "DISCONNECT cannot give a Session Expiry Interval to a session that had none [section 3.14.2.2.2]";
                     return Err(CloseCause::Violation(rule));
                 }
-                Property::SessionExpiryInterval(seconds) => self.farewell.session_expiry = seconds,
+                Property::SessionExpiryInterval(seconds) => self.departure.session_expiry = seconds,
                 _ => {}
             }
         }
         if disconnect.reason == ReasonCode::SUCCESS {
-            self.farewell.will = None; // MQTT-3.14.4-3
+            self.departure.will = None; // MQTT-3.14.4-3
         }
         Ok(())
     }
 
     pub(super) fn finish_auth(
         &mut self,
-        line: &Line,
+        common: &Common,
         step: AuthStep,
         now: Time,
     ) -> Result<(), CloseCause> {
@@ -258,55 +288,11 @@ impl Active {
         let (reason, data) = match exchange.finish(step)? {
             Progress::Challenge(data) => (ReasonCode::CONTINUE_AUTHENTICATION, data),
             Progress::Accepted(data, login) => {
-                self.renew(line, login, now)?;
+                self.renew(common, login, now)?;
                 (ReasonCode::SUCCESS, data)
             }
         };
         let Some(exchange) = &self.exchange else { return Ok(()) };
-        self.reply(|output| exchange.put(line, reason, &data, output))
-    }
-
-    pub(super) fn tick(
-        &mut self,
-        line: &Line,
-        caught_up: bool,
-        now: Time,
-    ) -> Result<Option<Time>, CloseCause> {
-        self.review(line, now)?;
-        let (is_contended, is_dismissed, stalled_since) = {
-            let mut state = self.session.lock();
-            (state.contenders.any(), state.is_dismissed, state.outbox.stalled_since())
-        };
-        if is_contended {
-            self.takeover_turns += 1;
-            if caught_up || self.takeover_turns >= TAKEOVER_GRACE_TURNS {
-                return Err(if is_dismissed {
-                    CloseCause::Dismissed
-                } else {
-                    CloseCause::TakenOver
-                });
-            }
-        }
-
-        let stall_timeout = line.router().cx.config.queue.stall_timeout;
-        let stall_deadline = stalled_since.map(|since| since + stall_timeout);
-        if stall_deadline.is_some_and(|deadline| now >= deadline) {
-            return Err(CloseCause::Stalled(stall_timeout));
-        }
-
-        // A client that the broker has paused cannot be heard, so its keepalive does not run.
-        let keep_alive = self.promises.keep_alive;
-        let heard_at = line.heard_at.filter(|_| keep_alive != 0 && self.waiting.is_none());
-        let silence_deadline =
-            heard_at.map(|heard_at| heard_at + Duration::from_millis(u64::from(keep_alive) * 1500));
-        if caught_up && silence_deadline.is_some_and(|deadline| now >= deadline) {
-            // MQTT-3.1.2-22
-            return Err(if self.is_choked() {
-                CloseCause::NotReading
-            } else {
-                CloseCause::KeepAlive(keep_alive)
-            });
-        }
-        Ok(Time::earliest(Time::earliest(stall_deadline, silence_deadline), self.expires_at()))
+        self.reply(|output| exchange.put(common, reason, &data, output))
     }
 }

@@ -2,7 +2,7 @@
 
 use caddis_codec::{Connect, SubscriptionOptions};
 
-use super::Line;
+use super::Common;
 use crate::message::bridge_of_state_topic;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Bridging {
     }
 }
 
-impl Line {
+impl Common {
     /// Whether this is the one topic under `$SYS/` that the client may publish to.
     #[cold]
     pub(super) fn owns_state_topic(&self, topic: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use caddis_codec::{ConnAck, Disconnect, Packet, PacketType, Property, ReasonCode};
 
-use super::{Client, Line, Phase, frames};
+use super::{Client, Common, Phase, frames};
 use crate::events::{CloseCause, DropCause, Event};
 use crate::message::Time;
 use crate::session::Output;
@@ -10,7 +10,7 @@ use crate::session::Output;
 impl Client {
     /// The input has ended, in the middle of a packet or not.
     pub(crate) fn hang_up(&mut self, mid_packet: bool, now: Time) {
-        let cause = match self.line.heard_at {
+        let cause = match self.common.heard_at.get() {
             None => CloseCause::Silent,
             Some(_) if mid_packet => CloseCause::HangupMidPacket,
             Some(_) => CloseCause::Hangup,
@@ -20,54 +20,61 @@ impl Client {
 
     /// Reports the messages in the input of a client that was closed while it had to wait.
     pub(crate) fn abandon(&self, input: &[u8]) {
-        let (line, version) = (&self.line, self.line.version());
+        let (common, version) = (&self.common, self.common.version());
         let publishes =
             frames(input, version).filter(|frame| frame.header.packet_type == PacketType::Publish);
         for publish in publishes.filter_map(|frame| frame.publish(version).ok()) {
-            line.router().cx.report_drop(line.client_id(), publish.topic, DropCause::NeverAccepted);
+            common.router().cx.report_drop(
+                common.client_id(),
+                publish.topic,
+                DropCause::NeverAccepted,
+            );
         }
     }
 
     /// Reports the cause, lets go of the session, and leaves the last packets to be taken.
     pub(crate) fn close(&mut self, cause: CloseCause, now: Time) {
-        let line = &mut self.line;
+        let common = &mut self.common;
         let active = match std::mem::replace(&mut self.phase, Phase::Closed) {
             Phase::Closed => return,
             Phase::Active(active) => Some(active),
             Phase::AwaitingConnect | Phase::Admitting(_) => None,
         };
         let accepted = active.is_some();
-        line.place = None;
-        if let (CloseCause::BadLogin(_) | CloseCause::AuthFailed(_), Some(ip)) = (&cause, line.ip())
+        common.place = None;
+        if let (CloseCause::BadLogin(_) | CloseCause::AuthFailed(_), Some(ip)) =
+            (&cause, common.ip())
         {
-            line.services.access.failures.count(ip, now);
+            common.services.access.failures.count(ip, now);
         }
-        line.report(&Event::Closed {
-            client_id: line.client_id.as_deref(),
-            peer: line.peer,
+        common.report(&Event::Closed {
+            client_id: common.client_id.as_deref(),
+            peer: common.peer,
             accepted,
             cause: &cause,
         });
 
         let mut output = match active {
             Some(active) => {
-                let router = line.router();
+                let router = common.router();
 
-                let output = router.release(&active.session, active.farewell, now);
-                line.report(&Event::Released);
+                let mut output =
+                    router.release(&active.session, active.departure, &mut router.cx.begin(now));
+                output.waits_for.add(active.waits_for, active.flights);
+                common.report(&Event::Released);
                 output
             }
-            None => std::mem::take(&mut line.output),
+            None => common.take_output(),
         };
         if let Some(reason) = cause.reason_code() {
-            line.put_goodbye(&cause, reason, accepted, &mut output);
+            common.put_disconnect(&cause, reason, accepted, &mut output);
         }
-        line.output = output;
+        common.output.set(Some(Box::new(output)));
     }
 }
 
-impl Line {
-    fn put_goodbye(
+impl Common {
+    fn put_disconnect(
         &self,
         cause: &CloseCause,
         reason: ReasonCode,

@@ -2,18 +2,17 @@
 
 use caddis_codec::{ConnAck, MAX_PACKET_SIZE, Packet, Property, QoS, ReasonCode};
 
-use super::Line;
+use super::Common;
 use super::connect::Admission;
-use crate::events::{CloseCause, Peer};
+use crate::events::CloseCause;
 use crate::session::Output;
 
-impl Line {
+impl Common {
     /// The Server Keep Alive, if the client must be given one. Before 5.0 it could not be told.
     pub(super) fn imposed_keep_alive(&self, asked: u16) -> Option<u16> {
         let longest = self.router().cx.config.mqtt.max_keepalive?.as_secs();
         let longest = u16::try_from(longest).unwrap_or(u16::MAX);
-        let applies = self.is_v5() && self.peer != Peer::InProcess;
-        (applies && (asked == 0 || asked > longest)).then_some(longest)
+        (self.is_v5() && (asked == 0 || asked > longest)).then_some(longest)
     }
 
     pub(super) fn put_connack(
@@ -34,7 +33,7 @@ impl Line {
         let max_packet_size = limits.max_packet_size;
         let required = [
             admission.assigned_id.then(|| Property::AssignedClientIdentifier(self.client_id())),
-            self.imposed_keep_alive(admission.wishes.keep_alive).map(Property::ServerKeepAlive),
+            self.imposed_keep_alive(admission.options.keep_alive).map(Property::ServerKeepAlive),
             method.map(Property::AuthenticationMethod),
             (!admission.auth_data.is_empty())
                 .then(|| Property::AuthenticationData(&admission.auth_data)),
@@ -46,7 +45,7 @@ impl Line {
             (!mqtt.shared_subscriptions).then_some(Property::SharedSubscriptionAvailable(0)),
         ];
         // A client with a tiny Maximum Packet Size gets in without these.
-        let response = admission.wishes.response_information.then(|| self.response_topic());
+        let response = admission.options.response_information.then(|| self.response_topic());
         let optional = [
             (limits.receive_maximum != u16::MAX)
                 .then_some(Property::ReceiveMaximum(limits.receive_maximum)),

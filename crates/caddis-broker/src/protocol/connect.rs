@@ -5,22 +5,26 @@ use std::sync::Arc;
 use bytes::Bytes;
 use caddis_codec::{Connect, Packet, Property, ReasonCode, Version};
 
-use super::active::{Active, Promises};
+use super::active::{Active, Negotiated};
 use super::bridging::Bridging;
 use super::exchange::{Exchange, Progress};
-use super::pace::Pace;
+use super::login::ActiveLogin;
 use super::publish::check_client_message;
-use super::standing::Standing;
-use super::{Client, Line, Phase};
+use super::rate_limit::RateLimit;
+use super::{Client, Common, Phase};
 use crate::auth::{AuthFuture, AuthStep, Check, Handshake, Login, Outcome};
-use crate::events::{CloseCause, Event, HEALTH_PROBE, Peer, Refusal, Request};
+use crate::events::{CloseCause, Event, HEALTH_PROBE, Refusal, Request};
 use crate::message::{BRIDGE_ID_PREFIX, Message, OwnedMessage, Time};
-use crate::router::{Claim, Claimant, Farewell};
-use crate::session::{Link, LinkLimits, Session, Ticket, Will};
+use crate::router::{Claim, Claimant, Departure};
+use crate::session::{ClientLimits, Consumer, Encoder, Session, Will};
+use crate::transaction::{Ticket, Transaction};
+
+/// Up to this size, a will is part of the cost of a connection, and no full budget refuses it.
+const ORDINARY_WILL_SIZE: usize = 1024;
 
 /// A CONNECT that has passed its checks.
 pub(super) struct Admission {
-    pub(super) wishes: Wishes,
+    pub(super) options: ConnectOptions,
     pub(super) assigned_id: bool,
     pub(super) exchange: Option<Box<Exchange>>,
     /// The method's last data, once it has accepted the client.
@@ -41,7 +45,7 @@ impl Admission {
 
 /// What a CONNECT asks for, with the defaults of section 3.1.2.11.
 #[derive(Clone, Copy)]
-pub(super) struct Wishes {
+pub(super) struct ConnectOptions {
     clean_start: bool,
     pub(super) keep_alive: u16,
     session_expiry: u32,
@@ -51,11 +55,11 @@ pub(super) struct Wishes {
     pub(super) response_information: bool,
 }
 
-impl Wishes {
+impl ConnectOptions {
     /// Also sets the client's packet size, and gives its authentication method and data.
-    fn read<'a>(connect: &'a Connect, line: &mut Line) -> (Self, Option<&'a str>, &'a [u8]) {
+    fn read<'a>(connect: &'a Connect, common: &mut Common) -> (Self, Option<&'a str>, &'a [u8]) {
         let persists = connect.version != Version::V5 && !connect.clean_start;
-        let mut wishes = Self {
+        let mut options = Self {
             clean_start: connect.clean_start,
             keep_alive: connect.keep_alive,
             session_expiry: if persists { u32::MAX } else { 0 },
@@ -67,22 +71,24 @@ impl Wishes {
         let (mut method, mut data) = (None, &[][..]);
         for property in connect.properties.iter() {
             match property {
-                Property::SessionExpiryInterval(seconds) => wishes.session_expiry = seconds,
-                Property::ReceiveMaximum(count) => wishes.receive_maximum = count,
-                Property::TopicAliasMaximum(count) => wishes.alias_maximum = count,
-                Property::RequestProblemInformation(flag) => wishes.problem_information = flag == 1,
+                Property::SessionExpiryInterval(seconds) => options.session_expiry = seconds,
+                Property::ReceiveMaximum(count) => options.receive_maximum = count,
+                Property::TopicAliasMaximum(count) => options.alias_maximum = count,
+                Property::RequestProblemInformation(flag) => {
+                    options.problem_information = flag == 1
+                }
                 Property::RequestResponseInformation(flag) => {
-                    wishes.response_information = flag == 1
+                    options.response_information = flag == 1
                 }
                 Property::MaximumPacketSize(size) => {
-                    line.max_packet_size = line.max_packet_size.min(size as usize)
+                    common.max_packet_size = common.max_packet_size.min(size as usize)
                 }
                 Property::AuthenticationMethod(name) => method = Some(name),
                 Property::AuthenticationData(bytes) => data = bytes,
                 _ => {}
             }
         }
-        (wishes, method, data)
+        (options, method, data)
     }
 }
 
@@ -94,7 +100,7 @@ impl Client {
     ) -> Result<(), CloseCause> {
         match (&mut self.phase, packet) {
             (Phase::AwaitingConnect, Packet::Connect(connect)) => {
-                self.phase = Phase::Admitting(Box::new(admit(&mut self.line, *connect, now)?));
+                self.phase = Phase::Admitting(Box::new(admit(&mut self.common, *connect, now)?));
                 self.go_on_admitting(now).map(drop)
             }
             (Phase::Admitting(admission), Packet::Auth(auth)) => {
@@ -114,7 +120,7 @@ impl Client {
     ) -> Result<(), CloseCause> {
         let Phase::Admitting(admission) = &mut self.phase else { return Ok(()) };
         // Guesses that were made side by side must not all be answered.
-        self.line.check_failures(now)?;
+        self.common.check_failures(now)?;
         let Some(exchange) = &mut admission.exchange else {
             admission.checking = None;
             match step.0 {
@@ -126,18 +132,11 @@ impl Client {
         };
         match exchange.finish(step)? {
             Progress::Challenge(data) => {
-                let mut output = std::mem::take(&mut self.line.output);
-                let sent = exchange.put(
-                    &self.line,
-                    ReasonCode::CONTINUE_AUTHENTICATION,
-                    &data,
-                    &mut output,
-                );
-                self.line.output = output;
-                sent
+                let (common, reason) = (&self.common, ReasonCode::CONTINUE_AUTHENTICATION);
+                common.with_output(|output| exchange.put(common, reason, &data, output))
             }
             Progress::Accepted(data, mut login) => {
-                login.hold_to(self.line.certified_user())?;
+                login.hold_to(self.common.certified_user())?;
                 (admission.auth_data, admission.login) = (data, login);
                 self.go_on_admitting(now).map(drop)
             }
@@ -147,7 +146,7 @@ impl Client {
     /// Claims the session once the client is authenticated. True while its input must wait.
     pub(super) fn go_on_admitting(&mut self, now: Time) -> Result<bool, CloseCause> {
         let (Phase::Admitting(admission), Some(client_id)) =
-            (&mut self.phase, &self.line.client_id)
+            (&mut self.phase, &self.common.client_id)
         else {
             return Ok(false);
         };
@@ -161,54 +160,56 @@ impl Client {
         {
             return Ok(true);
         }
-        self.line.honours(&admission.login)?;
-        self.line.check_welcome(admission.login.identity.name(), now)?;
+        self.common.honours(&admission.login)?;
+        self.common.check_welcome(admission.login.identity.name(), now)?;
         // It could not be answered, and each try would leave more to save.
-        let is_saved = admission.wishes.session_expiry > 0 || admission.will.is_some();
+        let is_saved = admission.options.session_expiry > 0 || admission.will.is_some();
         if is_saved
-            && self.line.router().cx.journal.as_ref().is_some_and(|journal| journal.is_failing())
+            && self.common.router().cx.journal.as_ref().is_some_and(|journal| journal.is_failing())
         {
             return Err(CloseCause::CannotSave);
         }
         // A CONNACK that cannot be sent must not cost an earlier connection its session.
-        self.line.put_connack(admission, false, &mut Default::default())?;
-        check_will_rights(&self.line, client_id, admission)?;
-        let place = self.line.take_place()?;
+        self.common.put_connack(admission, false, &mut Default::default())?;
+        check_will_rights(&self.common, client_id, admission)?;
+        let place = self.common.take_place()?;
         let claimant = Claimant {
             client_id,
             identity: &admission.login.identity,
-            clean_start: admission.wishes.clean_start,
-            respects_owner: self.line.services.access.policy().protects_sessions,
+            clean_start: admission.options.clean_start,
+            persists: admission.options.session_expiry > 0,
+            respects_owner: self.common.services.access.policy().protects_sessions,
         };
-        match self.line.router().claim(claimant, &self.line.waker, now)? {
+        let router = self.common.router();
+        let mut tx = router.cx.begin(now);
+        let (session, resumed) = match router.claim(claimant, &self.common.waker, &mut tx)? {
+            Claim::Granted { session, resumed } => (session, resumed),
             Claim::Wait(ticket) => {
                 admission.ticket = Some(ticket);
-                Ok(true)
+                return Ok(true);
             }
-            Claim::Granted { session, resumed } => {
-                (self.line.handshake, self.line.place) = (None, Some(place));
-                self.phase =
-                    Phase::Active(accept(&mut self.line, admission, session, resumed, now));
-                Ok(false)
-            }
-        }
+        };
+        let active = accept(&self.common, admission, (session, resumed), tx);
+        (self.common.handshake, self.common.place) = (None, Some(place));
+        self.phase = Phase::Active(active);
+        Ok(false)
     }
 }
 
-fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, CloseCause> {
-    let services = line.services.clone();
-    line.bridging = Bridging::of(&connect);
+fn admit(common: &mut Common, mut connect: Connect, now: Time) -> Result<Admission, CloseCause> {
+    let services = common.services.clone();
+    common.bridging = Bridging::of(&connect);
     let will = connect.will.take();
-    line.version = Some(connect.version);
-    line.client_id = Some(connect.client_id.as_str().into());
-    let (wishes, method, auth_data) = Wishes::read(&connect, line);
+    common.version = Some(connect.version);
+    common.client_id = Some(connect.client_id.as_str().into());
+    let (options, method, auth_data) = ConnectOptions::read(&connect, common);
 
     if method == Some(HEALTH_PROBE) {
-        return Err(CloseCause::HealthProbe);
+        return Err(CloseCause::HealthProbe(services.router.trouble()));
     }
-    line.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
-    line.check_welcome(None, now)?;
-    if connect.client_id.starts_with(BRIDGE_ID_PREFIX) && line.peer != Peer::InProcess {
+    common.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
+    common.check_welcome(None, now)?;
+    if connect.client_id.starts_with(BRIDGE_ID_PREFIX) {
         return Err(CloseCause::ReservedClientId);
     }
     let assigned_id = connect.client_id.is_empty();
@@ -218,24 +219,24 @@ fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, 
             Version::V3_1_1 if !connect.clean_start => {
                 return Err(CloseCause::EmptyClientId("a persistent 3.1.1 session [MQTT-3.1.3-8]"));
             }
-            _ => line.client_id = Some(services.router.assign_client_id().into()),
+            _ => common.client_id = Some(services.router.assign_client_id().into()),
         }
     }
-    services.access.check_connect(line.client_id())?;
+    services.access.check_connect(common.client_id())?;
     let check = match method {
-        None => line.check_login(&connect, now)?,
-        Some(_) => line.check_failures(now).map(|()| Check::Done(Login::default()))?,
+        None => common.check_login(&connect, now)?,
+        Some(_) => common.check_failures(now).map(|()| Check::Done(Login::default()))?,
     };
     let (login, checking) = match check {
         Check::Done(login) => (login, None),
         Check::Pending(work) => (Login::default(), Some(work)),
     };
-    let will = will.map(|will| checked_will(line, will)).transpose()?;
+    let will = will.map(|will| checked_will(common, will)).transpose()?;
     let exchange = method
-        .map(|name| Exchange::open(line, name, connect.username.clone(), auth_data))
+        .map(|name| Exchange::open(common, name, connect.username.clone(), auth_data))
         .transpose()?;
     Ok(Admission {
-        wishes,
+        options,
         assigned_id,
         exchange,
         auth_data: Bytes::new(),
@@ -249,14 +250,14 @@ fn admit(line: &mut Line, mut connect: Connect, now: Time) -> Result<Admission, 
 /// A 5.0 client is told that its will could never go out. An older one could not be told why it was
 /// refused, so it gets in, as with Mosquitto, and so does a bridge. Either way the rules are asked again when the will is due.
 fn check_will_rights(
-    line: &Line,
+    common: &Common,
     client_id: &Arc<str>,
     admission: &Admission,
 ) -> Result<(), Refusal> {
     let Some(topic) = admission.will.as_ref().map(|will| &will.message.as_given().topic) else {
         return Ok(());
     };
-    let rights = line
+    let rights = common
         .services
         .access
         .policy()
@@ -264,10 +265,10 @@ fn check_will_rights(
         .as_ref()
         .and_then(|rules| rules.rights(&admission.login.identity, client_id));
     match rights.and_then(|rights| rights.check_write(topic).err()).map(Refusal::WillDenied) {
-        Some(cause) if line.is_v5() && !line.owns_state_topic(topic) => return Err(cause),
-        Some(cause) => line.report(&Event::Refused {
+        Some(cause) if common.is_v5() && !common.owns_state_topic(topic) => return Err(cause),
+        Some(cause) => common.report(&Event::Refused {
             client_id,
-            peer: line.peer,
+            peer: common.peer,
             request: Request::Publish,
             topic,
             cause,
@@ -278,7 +279,7 @@ fn check_will_rights(
 }
 
 /// A will that could never be published is refused now, while the client can still be told.
-fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Arc<Will>, Refusal> {
+fn checked_will(common: &Common, will: caddis_codec::Will) -> Result<Arc<Will>, Refusal> {
     let (mut delay, mut claims_utf8) = (0, false);
     for property in will.properties.iter() {
         match property {
@@ -289,51 +290,60 @@ fn checked_will(line: &Line, will: caddis_codec::Will) -> Result<Arc<Will>, Refu
     }
     let caddis_codec::Will { topic, payload, qos, retain, properties } = will;
     let message = OwnedMessage::new(Message { topic, payload, qos, retain, properties });
-    let (router, view) = (line.router(), message.at(Time::START));
+    let (router, view) = (common.router(), message.at(Time::START));
     router.check_message(&view)?;
-    check_client_message(&view, claims_utf8, |topic| line.owns_state_topic(topic))?;
-    if view.size() > router.cx.budget.free_with_reserve() {
+    check_client_message(&view, claims_utf8, |topic| common.owns_state_topic(topic))?;
+    if view.size() > ORDINARY_WILL_SIZE.max(router.cx.budget.free_with_reserve()) {
         return Err(Refusal::MemoryBudget);
+    } else if view.size() > ORDINARY_WILL_SIZE && !router.cx.store_has_room(view.size()) {
+        return Err(Refusal::StoreFull);
     }
     Ok(Arc::new(Will::new(message, delay, &router.cx.budget)))
 }
 
 fn accept(
-    line: &mut Line,
+    common: &Common,
     admission: &mut Admission,
-    session: Arc<Session>,
-    resumed: bool,
-    now: Time,
+    (session, resumed): (Arc<Session>, bool),
+    mut tx: Transaction<'_>,
 ) -> Active {
-    let mut output = std::mem::take(&mut line.output);
+    let (mut output, now) = (common.take_output(), tx.now);
     // The same packet, but for one bit, has been found to fit.
-    let _ = line.put_connack(admission, resumed, &mut output);
-    line.heard_at = Some(now);
+    let _ = common.put_connack(admission, resumed, &mut output);
+    common.heard_at.set(Some(now));
 
-    let (wishes, version, router) = (admission.wishes, line.version(), line.router());
+    let (options, version, router) = (admission.options, common.version(), common.router());
     let limits = &router.cx.config.limits;
-    let link_limits = LinkLimits {
+    let client_limits = ClientLimits {
         version,
-        window: wishes.receive_maximum.min(limits.max_inflight),
-        max_packet_size: line.max_packet_size,
-        max_aliases: wishes.alias_maximum.min(limits.max_topic_aliases),
+        max_packet_size: common.max_packet_size,
+        max_aliases: options.alias_maximum.min(limits.max_topic_aliases),
     };
-    let farewell = Farewell { will: admission.will.take(), session_expiry: wishes.session_expiry };
-    router.attach(&session, Link::new(link_limits, output, line.waker.clone()), &farewell, now);
-    line.report(&Event::Connected {
+    let window = options.receive_maximum.min(limits.max_inflight);
+    let consumer =
+        Consumer::new(Some(Encoder::new(client_limits, output)), window, common.waker.clone());
+    let departure =
+        Departure { will: admission.will.take(), session_expiry: options.session_expiry };
+    router.attach(&session, consumer, &departure, &mut tx);
+    let waits_for = tx.commit();
+
+    common.report(&Event::Connected {
         client_id: &session.client_id,
-        peer: line.peer,
+        peer: common.peer,
         version,
         resumed,
         user: admission.login.identity.name(),
     });
 
-    let promises = Promises {
-        keep_alive: line.imposed_keep_alive(wishes.keep_alive).unwrap_or(wishes.keep_alive),
-        problem_information: wishes.problem_information,
+    let negotiated = Negotiated {
+        keep_alive: common.imposed_keep_alive(options.keep_alive).unwrap_or(options.keep_alive),
+        problem_information: options.problem_information,
     };
-    let mut active = Active::new(session, promises, farewell, admission.exchange.take());
-    active.standing = Standing::new(std::mem::take(&mut admission.login), now);
-    active.pace = Pace::new(limits, now).filter(|_| line.peer != Peer::InProcess);
+    let mut active = Active::new(session, negotiated, departure, admission.exchange.take());
+    active.login = ActiveLogin::new(std::mem::take(&mut admission.login), now);
+    active.rate_limit = RateLimit::new(limits, now);
+    active.waits_for = waits_for;
+    // What it has not acknowledged comes before the effects of its next packet.
+    active.fill_output(router, now);
     active
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use caddis_codec::{Auth, Packet, Property, ReasonCode};
 
-use super::Line;
+use super::Common;
 use crate::auth::{Answer, AuthFuture, AuthMethod, AuthRequest, AuthStep, Login, Outcome};
 use crate::events::{CloseCause, Peer};
 use crate::session::Output;
@@ -30,20 +30,20 @@ pub(super) enum Progress {
 
 impl Exchange {
     pub(super) fn open(
-        line: &Line,
+        common: &Common,
         name: &str,
         username: Option<String>,
         data: &[u8],
     ) -> Result<Box<Self>, CloseCause> {
-        let method = line
+        let method = common
             .services
             .access
             .method(name)
             .ok_or_else(|| CloseCause::UnknownAuthMethod(name.to_owned()))?;
         let request = AuthRequest {
-            client_id: line.client_id().to_owned(),
+            client_id: common.client_id().to_owned(),
             username,
-            address: match line.peer {
+            address: match common.peer {
                 Peer::Network(address) => Some(address),
                 Peer::Unix(_) | Peer::InProcess => None,
             },
@@ -125,7 +125,7 @@ impl Exchange {
 
     pub(super) fn put(
         &self,
-        line: &Line,
+        common: &Common,
         reason: ReasonCode,
         data: &[u8],
         output: &mut Output,
@@ -135,7 +135,7 @@ impl Exchange {
             Property::AuthenticationData(data),
         ];
         let properties = &all[..if data.is_empty() { 1 } else { 2 }];
-        line.put_fitting(properties, properties.len(), output, |properties| {
+        common.put_fitting(properties, properties.len(), output, |properties| {
             Packet::Auth(Auth { reason, properties })
         })
     }

@@ -3,8 +3,7 @@
 use caddis_codec::wire::{self, FixedHeader, Frame};
 use caddis_codec::{Packet, PacketType, Version};
 
-use super::receipts::Receipts;
-use super::{Client, Phase};
+use super::{Client, Common, Phase};
 use crate::events::{CloseCause, Flow};
 use crate::message::Time;
 use crate::router::Route;
@@ -26,16 +25,20 @@ pub(crate) struct Turn<'a> {
     pub(super) now: Time,
     /// What has yet to be added to the broker's counts.
     pub(super) received: Flow,
-    pub(super) receipts: Receipts,
 }
 
 impl<'a> Turn<'a> {
     pub(crate) fn new(route: &'a mut Route, now: Time) -> Self {
-        Self { route, work: 0, now, received: Flow::default(), receipts: Receipts::default() }
+        Self { route, work: 0, now, received: Flow::default() }
     }
 
     pub(crate) fn is_spent(&self) -> bool {
-        self.work >= WORK_PER_TURN
+        self.is_spent_with(0)
+    }
+
+    #[inline]
+    pub(super) fn is_spent_with(&self, more_work: usize) -> bool {
+        self.work + more_work >= WORK_PER_TURN
     }
 }
 
@@ -75,11 +78,25 @@ fn may_start_connect(first: u8) -> bool {
     first >> 4 == PacketType::Connect as u8 && first != 0x16
 }
 
+impl Common {
+    /// The packet at the start of `input`, or how much of it is missing.
+    #[inline(always)]
+    pub(super) fn frame<'a>(
+        &self,
+        input: &'a [u8],
+        limit: usize,
+    ) -> Result<Result<Frame<'a>, Option<usize>>, CloseCause> {
+        let Some(header) = FixedHeader::parse(input, self.version())? else { return Ok(Err(None)) };
+        header.check_size(limit, self.version())?;
+        Ok(Frame::new(header, input).ok_or_else(|| Some(header.packet_len() - input.len())))
+    }
+}
+
 impl Client {
     /// Handles the whole packets at the start of `input`, and says how many bytes they were.
     pub(crate) fn receive(&mut self, input: &[u8], turn: &mut Turn<'_>) -> (usize, Stop) {
         if let Phase::Active(active) = &mut self.phase {
-            match active.review(&self.line, turn.now) {
+            match active.review(&self.common, turn.now) {
                 Ok(true) => turn.route.clear(),
                 Ok(false) => {}
                 Err(cause) => self.close(cause, turn.now),
@@ -87,15 +104,14 @@ impl Client {
         }
         let mut used = 0;
         let end = loop {
-            match self.receive_one(&input[used..], turn) {
-                Ok(Ok(length)) => used += length,
-                Ok(Err(stop)) => break Ok(stop),
+            match self.receive_some(input, &mut used, turn) {
+                Ok(None) => {}
+                Ok(Some(stop)) => break Ok(stop),
                 Err(cause) => break Err(cause),
             }
-            turn.received.packets += 1;
         };
-        if let Phase::Active(active) = &self.phase {
-            active.hand_over_receipts(&self.line, turn);
+        if let (Phase::Active(active), Ok(Stop::Incomplete(_))) = (&mut self.phase, &end) {
+            active.delays_others = false;
         }
         // The packet that ends the connection has arrived too.
         let last = end.is_err().then(|| self.frame(&input[used..]).ok()?.ok()).flatten();
@@ -110,49 +126,51 @@ impl Client {
 
     fn note_received(&self, packets: &[u8], turn: &mut Turn<'_>) {
         let flow = Flow { bytes: packets.len() as u64, ..std::mem::take(&mut turn.received) };
-        self.line.router().cx.stats.received.add(flow);
-        if self.line.is_watched() {
-            self.line.report_packets(true, packets);
+        self.common.router().cx.stats.received.add(flow);
+        if self.common.is_watched() {
+            self.common.report_packets(true, packets);
         }
     }
 
+    /// Handles one packet, or one run of publishes and acknowledgements, and adds their length to `used`.
     #[inline]
-    fn receive_one(
+    fn receive_some(
         &mut self,
         input: &[u8],
+        used: &mut usize,
         turn: &mut Turn<'_>,
-    ) -> Result<Result<usize, Stop>, CloseCause> {
-        if !matches!(self.phase, Phase::Active(_))
-            && let Some(stop) = self.before_acceptance(input, turn.now)?
-        {
-            return Ok(Err(stop));
+    ) -> Result<Option<Stop>, CloseCause> {
+        let start = *used;
+        if let Phase::Active(active) = &mut self.phase {
+            let stop = active.handle_run(&self.common, input, used, turn)?;
+            if stop.is_some() || *used > start {
+                return Ok(stop);
+            }
+        } else {
+            let stop = self.before_acceptance(&input[start..], turn.now)?;
+            if stop.is_some() || matches!(self.phase, Phase::Active(_)) {
+                return Ok(stop);
+            }
         }
         if turn.is_spent() {
-            return Ok(Err(Stop::Done));
+            return Ok(Some(Stop::Done));
         }
-        if let (Phase::Active(active), Some(_)) = (&mut self.phase, wire::bare_ack(input))
-            && let count @ 1.. = active.handle_bare_acks(&self.line, input, turn)
-        {
-            turn.work += count;
-            turn.received.packets += count as u64 - 1;
-            return Ok(Ok(count * wire::BARE_ACK_LEN));
-        }
-        let frame = match self.frame(input)? {
+        let frame = match self.frame(&input[start..])? {
             Ok(frame) => frame,
-            Err(missing) => return Ok(Err(Stop::Incomplete(missing))),
+            Err(missing) => return Ok(Some(Stop::Incomplete(missing))),
         };
+
         turn.work += 1;
-        let handled = match &mut self.phase {
-            Phase::Active(active) => active.handle(&mut self.line, frame, turn)?,
-            _ => {
-                self.handle_before_acceptance(frame.packet(self.line.version())?, turn.now)?;
-                Handled::Done
+        if let Phase::Active(active) = &mut self.phase {
+            if let Handled::Later = active.handle(&self.common, frame, turn)? {
+                return Ok(Some(Stop::Paused));
             }
-        };
-        Ok(match handled {
-            Handled::Done => Ok(frame.bytes.len()),
-            Handled::Later => Err(Stop::Paused),
-        })
+        } else {
+            self.handle_before_acceptance(frame.packet(self.common.version())?, turn.now)?;
+        }
+        turn.received.packets += 1;
+        *used += frame.bytes.len();
+        Ok(None)
     }
 
     fn before_acceptance(&mut self, input: &[u8], now: Time) -> Result<Option<Stop>, CloseCause> {
@@ -162,27 +180,21 @@ impl Client {
             (_, Some(&first)) if !may_start_connect(first) => Err(CloseCause::NotConnect(first)),
             _ => {
                 // A CONNECT that is too large or malformed is still answered in its own version.
-                let header = FixedHeader::parse(input, self.line.version())?;
-                self.line.version = header.and_then(|header| wire::connect_version(header, input));
+                let header = FixedHeader::parse(input, self.common.version())?;
+                self.common.version =
+                    header.and_then(|header| wire::connect_version(header, input));
                 Ok(None)
             }
         }
     }
 
-    /// The packet at the start of `input`, or how much of it is missing.
-    #[inline(always)]
     fn frame<'a>(&self, input: &'a [u8]) -> Result<Result<Frame<'a>, Option<usize>>, CloseCause> {
-        let version = self.line.version();
-        let Some(header) = FixedHeader::parse(input, version)? else {
-            return Ok(Err(None));
-        };
-        let limits = &self.line.router().cx.config.limits;
+        let limits = &self.common.router().cx.config.limits;
         let limit = match self.phase {
             Phase::Active(_) => limits.max_packet_size,
             _ => limits.max_packet_size.min(limits.max_connect_size),
         };
-        header.check_size(limit, version)?;
-        Ok(Frame::new(header, input).ok_or_else(|| Some(header.packet_len() - input.len())))
+        self.common.frame(input, limit)
     }
 
     /// While a publish waits, handles the packet at the start of `input` if it may go first.
@@ -211,16 +223,20 @@ impl Client {
         };
         let handled = match frame.header.packet_type {
             PacketType::PubAck | PacketType::PubRec | PacketType::PubComp | PacketType::PingReq => {
-                active.handle_reply(&self.line, frame.packet(self.line.version())?, turn)?;
+                active.handle_reply(&self.common, frame.packet(self.common.version())?, turn)?;
                 turn.received.packets += 1;
                 self.note_received(frame.bytes, turn);
                 true
             }
             // It ends the connection in its turn, but a takeover before then must not send the will.
             PacketType::Disconnect => {
-                if let Packet::Disconnect(disconnect) = frame.packet(self.line.version())? {
+                if let Packet::Disconnect(disconnect) = frame.packet(self.common.version())? {
                     active.note_disconnect(&disconnect)?;
                 }
+                false
+            }
+            PacketType::Publish => {
+                active.note_held_publish(&self.common, frame, turn);
                 false
             }
             _ => false,
@@ -229,7 +245,7 @@ impl Client {
     }
 
     /// How much input to hold while the client is paused.
-    pub(crate) fn appetite(&self) -> usize {
+    pub(crate) fn read_ahead(&self) -> usize {
         let Phase::Active(active) = &self.phase else { return SHORT_READ_AHEAD };
         let is_contended = active.session.lock().contenders.any();
         let ahead =
@@ -239,14 +255,14 @@ impl Client {
 
     /// Whether publishers wait for this client's acknowledgements.
     pub(crate) fn is_awaited(&self) -> bool {
-        matches!(&self.phase, Phase::Active(active) if active.session.lock().outbox.stalled_since().is_some())
+        matches!(&self.phase, Phase::Active(active) if active.session.lock().queue.is_awaited())
     }
 
     /// Whether the client sends so much without reading that its replies must stop growing.
-    pub(crate) fn is_choked(&self) -> bool {
+    pub(crate) fn is_congested(&self) -> bool {
         match &self.phase {
-            Phase::Active(active) => active.is_choked(),
-            _ => self.line.output.copied_len() > MAX_UNTAKEN_OUTPUT,
+            Phase::Active(active) => active.is_congested(),
+            _ => self.common.with_output(|output| output.copied_len()) > MAX_UNTAKEN_OUTPUT,
         }
     }
 }

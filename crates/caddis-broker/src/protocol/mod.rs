@@ -10,14 +10,16 @@ mod connack;
 mod connect;
 mod exchange;
 mod intake;
-mod pace;
+mod login;
 mod publish;
+mod rate_limit;
 mod receipts;
-mod standing;
 mod subscribe;
 #[cfg(test)]
 mod tests;
+mod timeouts;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
@@ -31,7 +33,8 @@ use crate::config::Config;
 use crate::events::{ClientCertificate, CloseCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::router::Router;
-use crate::session::{Journal, Output};
+use crate::session::Output;
+use crate::transaction::{Context, Journal, Memory};
 use active::Active;
 use bridging::Bridging;
 use connect::Admission;
@@ -47,7 +50,8 @@ pub(crate) struct Services {
 
 impl Services {
     pub(crate) fn new(config: Config, access: Access, observer: Arc<dyn Observer>) -> Self {
-        let router = Router::new(config, observer);
+        let memory = Memory::new(config.limits.memory_budget);
+        let router = Router::new(Context::new(config, memory, observer));
         router.set_rules(access.policy().rules.clone());
         Self { router, access }
     }
@@ -56,21 +60,21 @@ impl Services {
 /// What is known of a connection before its first packet.
 pub(crate) struct Arrival {
     pub(crate) peer: Peer,
-    /// Its place in `Config::listeners`, unless it comes from within the program.
-    pub(crate) listener: Option<usize>,
+    /// Its place in `Config::listeners`.
+    pub(crate) listener: usize,
     pub(crate) certificate: Option<Arc<dyn ClientCertificate>>,
     pub(crate) handshake: Option<Box<Handshake>>,
 }
 
 impl Arrival {
     /// For a peer that no limit on handshakes applies to.
-    pub(crate) fn new(peer: Peer, listener: Option<usize>) -> Self {
+    pub(crate) fn new(peer: Peer, listener: usize) -> Self {
         Self { peer, listener, certificate: None, handshake: None }
     }
 }
 
 pub(crate) struct Client {
-    line: Line,
+    common: Common,
     phase: Phase,
 }
 
@@ -83,10 +87,10 @@ enum Phase {
 }
 
 /// What holds for a connection in every phase.
-struct Line {
+struct Common {
     services: Arc<Services>,
     peer: Peer,
-    listener: Option<usize>,
+    listener: usize,
     certificate: Option<Arc<dyn ClientCertificate>>,
     /// Until it is accepted.
     handshake: Option<Box<Handshake>>,
@@ -101,18 +105,16 @@ struct Line {
     max_packet_size: usize,
     opened_at: Time,
     /// When bytes last arrived, if any have.
-    heard_at: Option<Time>,
+    heard_at: Cell<Option<Time>>,
     /// What is to be written while no session is attached.
-    output: Output,
-    /// The latest batch of changes that its packets have caused or relied on.
-    depends_on: u64,
+    output: Cell<Option<Box<Output>>>,
 }
 
 impl Client {
     /// `waker` is woken whenever there may be output to take, or a wait has ended.
     pub(crate) fn new(services: Arc<Services>, arrival: Arrival, waker: Waker, now: Time) -> Self {
         let Arrival { peer, listener, certificate, handshake } = arrival;
-        let line = Line {
+        let common = Common {
             services,
             peer,
             listener,
@@ -125,11 +127,10 @@ impl Client {
             bridging: Bridging::No,
             max_packet_size: MAX_PACKET_SIZE,
             opened_at: now,
-            heard_at: None,
-            output: Output::default(),
-            depends_on: 0,
+            heard_at: Cell::new(None),
+            output: Cell::new(None),
         };
-        Self { line, phase: Phase::AwaitingConnect }
+        Self { common, phase: Phase::AwaitingConnect }
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -138,83 +139,64 @@ impl Client {
 
     /// Bytes have arrived, whether or not they make a whole packet.
     pub(crate) fn note_arrival(&mut self, now: Time) {
-        self.line.heard_at = Some(now);
+        self.common.heard_at.set(Some(now));
     }
 
     /// The clock has been moved on by `span`, which no timeout of this connection must count.
     pub(crate) fn skip(&mut self, span: Duration, now: Time) {
-        let shift = |time: Time| (time + span).min(now);
-        self.line.opened_at = shift(self.line.opened_at);
-        self.line.heard_at = self.line.heard_at.map(shift);
+        self.common.opened_at = (self.common.opened_at + span).min(now);
+        self.common.heard_at.set(self.common.heard_at.get().map(|time| (time + span).min(now)));
         if let Phase::Active(active) = &self.phase {
-            let outbox = &mut active.session.lock().outbox;
-            outbox.note_progress(shift(outbox.progress_at()));
+            active.session.lock().queue.skip(span, now);
         }
     }
 
     /// The next bytes to write. After the close, these are the last.
     pub(crate) fn take_output(&mut self, now: Time) -> Output {
-        let router = &self.line.services.router;
-        let mut output = match &self.phase {
-            Phase::Active(active) => {
-                active.session.lock().outbox.collect(&router.retained, &router.cx, now)
-            }
-            _ => std::mem::take(&mut self.line.output),
+        let router = &self.common.services.router;
+        let output = match &mut self.phase {
+            Phase::Active(active) => active.take_output(router, now),
+            _ => self.common.take_output(),
         };
         if !output.is_empty() {
             router.cx.stats.sent.add(output.flow());
-            if self.line.is_watched() {
+            if self.common.is_watched() {
                 let mut bytes = Vec::new();
                 output.slices(0).for_each(|slice| bytes.extend_from_slice(&slice));
-                self.line.report_packets(false, &bytes);
+                self.common.report_packets(false, &bytes);
             }
         }
-        self.note_dependency();
-        output.depends_on = output.depends_on.max(self.line.depends_on);
         output
     }
 
-    /// Must end each turn, so that the replies that are still to be taken wait for what it changed.
-    #[inline]
-    pub(crate) fn end_turn(&mut self, now: Time) {
-        self.line.router().return_strays(now);
-        self.note_dependency();
-    }
-
-    #[inline]
-    fn note_dependency(&mut self) {
-        if let Some(journal) = &self.line.services.router.cx.journal {
-            self.line.depends_on = self.line.depends_on.max(journal.dependency());
-        }
-    }
-
-    pub(crate) fn journal(&self) -> Option<&Arc<Journal>> {
-        self.line.router().cx.journal.as_ref()
+    pub(crate) fn journal(&self) -> Option<&Journal> {
+        self.common.router().cx.journal.as_ref()
     }
 
     /// The socket took bytes of a message, so the client is not stalled.
     pub(crate) fn note_progress(&mut self, now: Time) {
         if let Phase::Active(active) = &self.phase {
-            active.session.lock().outbox.note_progress(now);
+            active.session.lock().queue.note_progress(0, now);
         }
     }
 
     /// Acts on timeouts and takeovers, and says when to call again at the latest.
     ///
     /// `caught_up` is false while more input is at hand, which may hold the client's last packets.
-    pub(crate) fn tick(&mut self, caught_up: bool, now: Time) -> Option<Time> {
+    /// No timeout is acted on unless `may_judge`.
+    pub(crate) fn tick(&mut self, caught_up: bool, may_judge: bool, now: Time) -> Option<Time> {
         // A guess that is still waiting to be checked is not, once its address is barred.
         let is_guessing = matches!(self.phase, Phase::Admitting(_)) && self.auth_work().is_some();
-        if let Some(Err(cause)) = is_guessing.then(|| self.line.check_failures(now)) {
+        if let Some(Err(cause)) = is_guessing.then(|| self.common.check_failures(now)) {
             self.close(cause, now);
         }
         let outcome = match &mut self.phase {
             Phase::Closed => return None,
-            Phase::Active(active) => active.tick(&self.line, caught_up, now),
+            Phase::Active(active) => active.tick(&self.common, caught_up, may_judge, now),
             Phase::AwaitingConnect | Phase::Admitting(_) => {
-                let timeout = self.line.services.router.cx.config.limits.connect_timeout;
-                let deadline = self.line.opened_at + timeout;
-                if now < deadline {
+                let timeout = self.common.services.router.cx.config.limits.connect_timeout;
+                let deadline = self.common.opened_at + timeout;
+                if now < deadline || !may_judge {
                     Ok(Some(deadline))
                 } else {
                     Err(CloseCause::ConnectTimeout(timeout))
@@ -238,7 +220,7 @@ impl Client {
 
     pub(crate) fn finish_auth(&mut self, step: AuthStep, now: Time) {
         let outcome = match &mut self.phase {
-            Phase::Active(active) => active.finish_auth(&self.line, step, now),
+            Phase::Active(active) => active.finish_auth(&self.common, step, now),
             _ => self.finish_first_auth(step, now),
         };
         if let Err(cause) = outcome {
@@ -247,7 +229,7 @@ impl Client {
     }
 }
 
-impl Line {
+impl Common {
     /// Until the client has named a version, errors cite 3.1.1, and a refusal takes its form.
     #[inline]
     fn version(&self) -> Version {
@@ -262,6 +244,17 @@ impl Line {
     #[inline]
     fn router(&self) -> &Router {
         &self.services.router
+    }
+
+    fn take_output(&self) -> Output {
+        self.output.take().map(|output| *output).unwrap_or_default()
+    }
+
+    fn with_output<R>(&self, work: impl FnOnce(&mut Output) -> R) -> R {
+        let mut output = self.output.take().unwrap_or_default();
+        let result = work(&mut output);
+        self.output.set(Some(output));
+        result
     }
 
     fn client_id(&self) -> &str {

@@ -1,23 +1,43 @@
 //! PUBLISH from a client, and the PUBREL that ends a QoS 2 one.
 
-use caddis_codec::wire::{Frame, PublishRef};
+use caddis_codec::wire::{self, Frame, PublishRef};
 use caddis_codec::{Ack, Packet, PacketType, QoS, ReasonCode};
 
-use super::Line;
+use super::Common;
 use super::active::Active;
 use super::aliases::Aliases;
-use super::intake::{Handled, Turn};
-use super::receipts::Receipt;
-use crate::events::{CloseCause, Event, Peer, Refusal, Request};
+use super::intake::{Stop, Turn};
+use super::receipts::{Receipt, Receipts};
+use crate::events::{CloseCause, Event, Refusal, Request};
 use crate::message::{MessageRef, forwarded_properties};
-use crate::router::{Patience, Published, Publisher};
-use crate::session::{State, Ticket};
+use crate::router::{Backpressure, Origin, Published};
+use crate::session::State;
+use crate::transaction::Transaction;
 
-/// A PUBLISH that stays in the input until its ticket is called.
-pub(super) struct Waiting {
-    ticket: Ticket,
-    /// At least the size of the packet.
-    pub(super) length: usize,
+/// Publishes and acknowledgements that follow each other, and so share a transaction.
+struct Run<'a, 't, 'r> {
+    common: &'a Common,
+    turn: &'t mut Turn<'r>,
+    tx: Transaction<'a>,
+    receipts: Receipts,
+}
+
+/// Why a run ends at a PUBLISH.
+enum Halt {
+    Wait,
+    /// The refusal is reported once the transaction has ended.
+    Refused(Box<Refused>),
+}
+
+struct Refused {
+    topic: String,
+    qos: QoS,
+    packet_id: u16,
+    refusal: Refusal,
+}
+
+fn starts_with_publish(input: &[u8]) -> bool {
+    input.first().is_some_and(|first| first >> 4 == PacketType::Publish as u8)
 }
 
 /// The rules for a client's messages that the broker's own program is free of.
@@ -42,26 +62,89 @@ pub(crate) fn check_client_message(
 }
 
 impl Active {
+    /// Handles the publishes and bare acknowledgements from `used` on, and adds their length to it.
     #[inline]
-    pub(super) fn publish(
+    pub(super) fn handle_run(
         &mut self,
-        line: &mut Line,
-        frame: Frame<'_>,
+        common: &Common,
+        input: &[u8],
+        used: &mut usize,
         turn: &mut Turn<'_>,
-    ) -> Result<Handled, CloseCause> {
-        let has_waited = match &self.waiting {
-            Some(waiting) if !waiting.ticket.is_called() => return Ok(Handled::Later),
-            Some(_) => {
-                self.waiting = None;
-                if let Some(pace) = &mut self.pace {
-                    pace.excuse_wait(turn.now);
-                }
-                line.heard_at = Some(turn.now);
-                true
+    ) -> Result<Option<Stop>, CloseCause> {
+        if !starts_with_publish(&input[*used..]) && wire::bare_ack(&input[*used..]).is_none() {
+            return Ok(None);
+        }
+        let mut tx = common.router().cx.begin(turn.now);
+        tx.watch_flights(&common.waker, self.flights.take());
+        let mut run = Run { common, turn, tx, receipts: Receipts::default() };
+        let halt = self.run(input, used, &mut run);
+        run.receipts.hand_over(&self.session, &mut run.tx);
+        run.turn.work += run.tx.work;
+        let token;
+        (token, self.flights) = run.tx.commit_watched();
+        self.waits_for.raise(token);
+
+        match halt? {
+            Ok(stop) => Ok(stop),
+            Err((Halt::Wait, _)) => Ok(Some(Stop::Paused)),
+            Err((Halt::Refused(refused), length)) => {
+                self.refuse(common, *refused)?;
+                turn.received.packets += 1;
+                *used += length;
+                Ok(None)
             }
-            None => false,
+        }
+    }
+
+    /// With a halt comes the length of its packet.
+    #[inline]
+    fn run(
+        &mut self,
+        input: &[u8],
+        used: &mut usize,
+        run: &mut Run<'_, '_, '_>,
+    ) -> Result<Result<Option<Stop>, (Halt, usize)>, CloseCause> {
+        let router = run.common.router();
+        while !run.turn.is_spent_with(run.tx.work) {
+            let rest = &input[*used..];
+            let (count, length) = if starts_with_publish(rest) {
+                let frame = match run.common.frame(rest, router.cx.config.limits.max_packet_size)? {
+                    Ok(frame) => frame,
+                    Err(missing) => return Ok(Ok(Some(Stop::Incomplete(missing)))),
+                };
+                if let Some(halt) = self.publish(frame, run)? {
+                    return Ok(Err((halt, frame.bytes.len())));
+                }
+                (1, frame.bytes.len())
+            } else if wire::bare_ack(rest).is_some() {
+                run.receipts.hand_over(&self.session, &mut run.tx);
+                let count = self.handle_bare_acks(router, rest, &mut run.tx);
+                (count, count * wire::BARE_ACK_LEN)
+            } else {
+                (0, 0)
+            };
+            if count == 0 {
+                return Ok(Ok(None));
+            }
+            run.tx.work += count;
+            run.turn.received.packets += count as u64;
+            *used += length;
+        }
+        Ok(Ok(Some(Stop::Done)))
+    }
+
+    #[inline]
+    fn publish(
+        &mut self,
+        frame: Frame<'_>,
+        run: &mut Run<'_, '_, '_>,
+    ) -> Result<Option<Halt>, CloseCause> {
+        let (common, turn) = (run.common, &mut *run.turn);
+        let Some(has_waited) = self.take_turn(common, frame, turn.now)? else {
+            return Ok(Some(Halt::Wait));
         };
-        let publish = frame.publish(line.version())?;
+
+        let publish = frame.publish(common.version())?;
         if publish.has_subscription_identifier {
             return Err(CloseCause::Violation(
                 "a client's PUBLISH has a Subscription Identifier [MQTT-3.3.4-6]",
@@ -72,17 +155,17 @@ impl Active {
             turn.received.payload_bytes += publish.payload.len() as u64;
         }
         let Some(alias) = publish.topic_alias else {
-            return self.publish_to(line, &publish, publish.topic, has_waited, turn);
+            return self.publish_to(&publish, publish.topic, has_waited, run);
         };
 
-        let cx = &line.router().cx;
+        let cx = &common.router().cx;
         let maximum = cx.config.limits.max_topic_aliases;
         if alias > maximum {
             return Err(CloseCause::AliasTooHigh { alias, maximum });
         }
         let mut aliases = self.aliases.take().unwrap_or_else(|| Box::new(Aliases::new(&cx.budget)));
         let topic = aliases.resolve(alias, publish.topic, &cx.budget)?;
-        let handled = self.publish_to(line, &publish, topic, has_waited, turn);
+        let handled = self.publish_to(&publish, topic, has_waited, run);
         self.aliases = Some(aliases);
         handled
     }
@@ -90,30 +173,28 @@ impl Active {
     #[inline]
     fn publish_to(
         &mut self,
-        line: &Line,
         publish: &PublishRef<'_>,
         topic: &str,
         has_waited: bool,
-        turn: &mut Turn<'_>,
-    ) -> Result<Handled, CloseCause> {
+        Run { common, turn, tx, receipts }: &mut Run<'_, '_, '_>,
+    ) -> Result<Option<Halt>, CloseCause> {
         let PublishRef { qos, packet_id, .. } = *publish;
         if qos == QoS::ExactlyOnce
-            && (turn.receipts.has_received(packet_id)
+            && (receipts.has_received(packet_id)
                 || self.session.lock().unreleased.contains_key(&packet_id))
         {
             // MQTT-4.3.3-10
-            self.hand_over_receipts(line, turn);
-            self.session.lock().outbox.put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
-            return Ok(Handled::Done);
+            receipts.hand_over(&self.session, tx);
+            self.session.lock().put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
+            return Ok(None);
         }
-        let router = line.router();
+        let router = common.router();
         let receive_maximum = router.cx.config.limits.receive_maximum;
         // QoS 1 is acknowledged at once, so only QoS 2 uses up the quota.
-        // A bridge relays for a broker that may never have been told of it.
+
         if qos != QoS::AtMostOnce
-            && line.is_v5()
+            && common.is_v5()
             && self.unreleased >= usize::from(receive_maximum)
-            && line.peer != Peer::InProcess
         {
             return Err(CloseCause::ReceiveMaximum(receive_maximum));
         }
@@ -128,84 +209,71 @@ impl Active {
             retain: publish.retain,
             expires_at: publish.expiry_interval.map(|seconds| turn.now.plus_seconds(seconds)),
         };
-        let publisher = Publisher {
-            client_id: Some(&self.session.client_id),
+        let origin = Origin {
+            publisher: Some(self.publisher.get_or_insert_with(|| self.session.publisher())),
             rights: self.rights.as_deref(),
-            is_saved: qos == QoS::ExactlyOnce && self.farewell.session_expiry > 0,
-            patience: if has_waited { Patience::HasWaited } else { Patience::CanWait(&line.waker) },
+            is_saved: qos == QoS::ExactlyOnce && self.departure.session_expiry > 0,
+            backpressure: match &self.input_end {
+                Some(end) if end.overfills && !has_waited => Backpressure::Overfill(&common.waker),
+                _ if has_waited => Backpressure::Waited(&common.waker),
+                _ => Backpressure::Wait(&common.waker),
+            },
         };
         let outcome = check_client_message(&message, publish.claims_utf8, |topic| {
-            line.owns_state_topic(topic)
+            common.owns_state_topic(topic)
         })
-        .and_then(|()| line.services.access.check(line.client_id(), Request::Publish, topic))
-        .and_then(|()| router.publish(message, publisher, turn.route, turn.now));
-        turn.work += turn.route.take_work();
-        match outcome {
-            Ok(Published::Accepted) => self.accept(line, qos, packet_id, turn),
-            Ok(Published::Wait(ticket)) => {
-                let length = message.size();
-                self.waiting = Some(Box::new(Waiting { ticket, length }));
-                return Ok(Handled::Later);
-            }
-            Err(refusal) => {
-                self.hand_over_receipts(line, turn);
-                self.refuse(line, topic, qos, packet_id, refusal)?;
-            }
-        }
-        Ok(Handled::Done)
-    }
+        .and_then(|()| common.services.access.check(common.client_id(), Request::Publish, topic))
+        .and_then(|()| router.publish(message, origin, turn.route, tx));
 
-    #[inline]
-    fn accept(&mut self, line: &Line, qos: QoS, packet_id: u16, turn: &mut Turn<'_>) {
-        let receipt = match qos {
-            QoS::AtMostOnce => return,
-            QoS::AtLeastOnce => Receipt::Acknowledged(packet_id, turn.route.len() > 0),
-            QoS::ExactlyOnce => {
+        let receipt = match (outcome, qos) {
+            (Ok(Published::Accepted), QoS::AtMostOnce) => return Ok(None),
+            (Ok(Published::Accepted), QoS::AtLeastOnce) => {
+                Receipt::Acknowledged(packet_id, turn.route.len() > 0)
+            }
+            (Ok(Published::Accepted), QoS::ExactlyOnce) => {
                 self.unreleased += 1;
                 Receipt::Received(packet_id)
             }
+            (Ok(Published::Wait(ticket)), _) => {
+                self.wait(ticket, message.size(), turn.now);
+                return Ok(Some(Halt::Wait));
+            }
+            (Err(refusal), _) => {
+                let refused = Refused { topic: topic.to_owned(), qos, packet_id, refusal };
+                return Ok(Some(Halt::Refused(Box::new(refused))));
+            }
         };
-        turn.receipts.add(receipt, &self.session, &line.router().cx);
-    }
-
-    #[inline]
-    pub(super) fn hand_over_receipts(&self, line: &Line, turn: &mut Turn<'_>) {
-        turn.receipts.hand_over(&self.session, &line.router().cx);
+        receipts.add(receipt, &self.session, tx);
+        Ok(None)
     }
 
     /// Tells the client in the acknowledgement where that can carry the code, and closes otherwise.
     #[cold]
-    fn refuse(
-        &mut self,
-        line: &Line,
-        topic: &str,
-        qos: QoS,
-        packet_id: u16,
-        refusal: Refusal,
-    ) -> Result<(), CloseCause> {
+    fn refuse(&mut self, common: &Common, refused: Refused) -> Result<(), CloseCause> {
+        let Refused { topic, qos, packet_id, refusal } = refused;
         let reason = refusal.reason_code();
         let can_tell =
-            line.is_v5() && qos != QoS::AtMostOnce && reason.is_allowed_in(PacketType::PubAck);
+            common.is_v5() && qos != QoS::AtMostOnce && reason.is_allowed_in(PacketType::PubAck);
         // A closed 3.x client would resend for ever what it may never publish, so 3.1.1 allows an
         // acknowledgement [MQTT-3.3.5-2]. A QoS 0 message that does not fit is simply dropped.
         let is_harmless = matches!(refusal, Refusal::SystemTopic | Refusal::Denied(_))
-            || (qos == QoS::AtMostOnce && line.peer == Peer::InProcess)
             || (qos == QoS::AtMostOnce
                 && matches!(
                     refusal,
                     Refusal::MemoryBudget
+                        | Refusal::StoreFull
                         | Refusal::TooManyRetained(_)
                         | Refusal::RetainedTooLarge(_)
                 ));
         if !can_tell && !is_harmless {
             return Err(refusal.into());
         }
-        let (client_id, peer) = (line.client_id(), line.peer);
-        line.report(&Event::Refused {
+        let (client_id, peer) = (common.client_id(), common.peer);
+        common.report(&Event::Refused {
             client_id,
             peer,
             request: Request::Publish,
-            topic,
+            topic: &topic,
             cause: refusal.clone(),
         });
         let wrap = match qos {
@@ -213,7 +281,7 @@ impl Active {
             QoS::AtLeastOnce => Packet::PubAck,
             QoS::ExactlyOnce => Packet::PubRec,
         };
-        self.reply_explaining(line, Some(&refusal), |properties| {
+        self.reply_explaining(common, Some(&refusal), |properties| {
             wrap(Ack { packet_id, reason, properties })
         })
     }
@@ -221,11 +289,15 @@ impl Active {
 
 /// `unreleased` counts the QoS 2 publishes of this connection that await their PUBREL.
 #[inline]
-pub(super) fn release(state: &mut State, unreleased: &mut usize, line: &Line, packet_id: u16) {
-    let came_on_this_connection = state.unreleased.remove(&packet_id);
-    state.outbox.touch(&line.router().cx);
+pub(super) fn release(
+    state: &mut State,
+    unreleased: &mut usize,
+    packet_id: u16,
+    tx: &mut Transaction<'_>,
+) {
+    let came_on_this_connection = state.release(packet_id, tx);
     *unreleased -= usize::from(came_on_this_connection == Some(true));
     let reason = came_on_this_connection
         .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);
-    state.outbox.put_ack(PacketType::PubComp, packet_id, reason);
+    state.put_ack(PacketType::PubComp, packet_id, reason);
 }

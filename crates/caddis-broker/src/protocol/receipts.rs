@@ -1,10 +1,11 @@
 //! The answers to a run of publishes, which are gathered so that the session is locked once for all.
 //!
-//! They are handed over before any other packet is handled or answered, and before the input is left.
+//! They are handed over before any other packet is answered, and within the run's transaction.
 
 use caddis_codec::{PacketType, ReasonCode};
 
-use crate::session::{Context, Session};
+use crate::session::Session;
+use crate::transaction::Transaction;
 
 const CAPACITY: usize = 32;
 
@@ -29,11 +30,11 @@ impl Default for Receipts {
 
 impl Receipts {
     #[inline]
-    pub(super) fn add(&mut self, receipt: Receipt, session: &Session, cx: &Context) {
+    pub(super) fn add(&mut self, receipt: Receipt, session: &Session, tx: &mut Transaction<'_>) {
         self.slots[self.len] = receipt;
         self.len += 1;
         if self.len == CAPACITY {
-            self.hand_over(session, cx);
+            self.hand_over(session, tx);
         }
     }
 
@@ -45,7 +46,7 @@ impl Receipts {
     }
 
     #[inline]
-    pub(super) fn hand_over(&mut self, session: &Session, cx: &Context) {
+    pub(super) fn hand_over(&mut self, session: &Session, tx: &mut Transaction<'_>) {
         if self.len == 0 {
             return;
         }
@@ -57,12 +58,11 @@ impl Receipts {
                     (PacketType::PubAck, id, ReasonCode::NO_MATCHING_SUBSCRIBERS)
                 }
                 Receipt::Received(id) => {
-                    state.unreleased.insert(id, true);
-                    state.outbox.touch(cx);
+                    state.await_release(id, tx);
                     (PacketType::PubRec, id, ReasonCode::SUCCESS)
                 }
             };
-            state.outbox.put_ack(packet_type, packet_id, reason);
+            state.put_ack(packet_type, packet_id, reason);
         }
     }
 }

@@ -6,7 +6,7 @@ use caddis_codec::{
     Packet, Property, QoS, ReasonCode, SubAck, Subscribe, SubscriptionOptions, Unsubscribe, topic,
 };
 
-use super::Line;
+use super::Common;
 use super::active::Active;
 use super::intake::Turn;
 use crate::config::Mqtt;
@@ -18,11 +18,11 @@ const FILTER_WORK: usize = 16;
 impl Active {
     pub(super) fn subscribe(
         &mut self,
-        line: &Line,
+        common: &Common,
         subscribe: &Subscribe,
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
-        let router = line.router();
+        let router = common.router();
         let mqtt = &router.cx.config.mqtt;
         let identifier = subscribe.properties.iter().find_map(|property| match property {
             Property::SubscriptionIdentifier(identifier) => NonZeroU32::new(identifier),
@@ -32,7 +32,7 @@ impl Active {
         if identifier.is_some() && !mqtt.subscription_identifiers {
             return Err(Refusal::IdentifiersOff.into());
         }
-        if line.is_v5() {
+        if common.is_v5() {
             subscribe.filters.iter().try_for_each(|(filter, _)| check_features(mqtt, filter))?;
         }
 
@@ -40,12 +40,17 @@ impl Active {
         let mut reasons = Vec::with_capacity(subscribe.filters.len());
         for (filter, asked) in &subscribe.filters {
             let options = SubscriptionOptions { qos: asked.qos.min(mqtt.max_qos), ..*asked };
-            let options = line.bridging.amend(filter, options);
+            let options = common.bridging.amend(filter, options);
             let outcome = check_filter(mqtt, filter)
                 .and_then(|()| {
-                    line.services.access.check(line.client_id(), Request::Subscribe, filter)
+                    common.services.access.check(common.client_id(), Request::Subscribe, filter)
                 })
-                .and_then(|()| router.subscribe(&self.session, filter, options, identifier));
+                .and_then(|()| {
+                    let mut tx = router.cx.begin(turn.now);
+                    router.subscribe(&self.session, filter, options, identifier, &mut tx)?;
+                    self.waits_for.raise(tx.commit());
+                    Ok(())
+                });
             reasons.push(
                 outcome
                     .as_ref()
@@ -53,8 +58,8 @@ impl Active {
             );
             if let Err(cause) = outcome {
                 first_refusal.get_or_insert_with(|| cause.clone());
-                let (client_id, peer) = (line.client_id(), line.peer);
-                line.report(&Event::Refused {
+                let (client_id, peer) = (common.client_id(), common.peer);
+                common.report(&Event::Refused {
                     client_id,
                     peer,
                     request: Request::Subscribe,
@@ -64,7 +69,7 @@ impl Active {
             }
         }
         turn.work += FILTER_WORK * reasons.len();
-        self.reply_explaining(line, first_refusal.as_ref(), |properties| {
+        self.reply_explaining(common, first_refusal.as_ref(), |properties| {
             Packet::SubAck(SubAck {
                 packet_id: subscribe.packet_id,
                 reasons: reasons.clone(),
@@ -74,11 +79,11 @@ impl Active {
 
         // What the new subscriptions bring follows the SUBACK, and comes before the next packet's effects.
         let filters = subscribe.filters.iter().map(|(filter, _)| filter.as_str());
-        router.start_sharing(&self.session, filters, turn.now);
-        turn.work += self.fill_output(line, turn.now);
+        router.start_sharing(&self.session, filters, &mut router.cx.begin(turn.now));
+        turn.work += self.fill_output(router, turn.now);
         for ((filter, _), reason) in subscribe.filters.iter().zip(reasons) {
             if let Some(qos) = QoS::from_u8(reason.as_u8()) {
-                line.report(&Event::Subscribed { client_id: line.client_id(), filter, qos });
+                common.report(&Event::Subscribed { client_id: common.client_id(), filter, qos });
             }
         }
         Ok(())
@@ -86,21 +91,28 @@ impl Active {
 
     pub(super) fn unsubscribe(
         &mut self,
-        line: &Line,
+        common: &Common,
         unsubscribe: &Unsubscribe,
         turn: &mut Turn<'_>,
     ) -> Result<(), CloseCause> {
+        let router = common.router();
         let outcome = |filter: &String| {
-            if !line.router().unsubscribe(&self.session, filter) {
+            let mut tx = router.cx.begin(turn.now);
+            let existed = router.unsubscribe(&self.session, filter, &mut tx);
+            self.waits_for.raise(tx.commit());
+            if !existed {
                 return ReasonCode::NO_SUBSCRIPTION_EXISTED;
             }
-            line.report(&Event::Unsubscribed { client_id: line.client_id(), filter });
+            common.report(&Event::Unsubscribed { client_id: common.client_id(), filter });
             ReasonCode::SUCCESS
         };
         let reasons: Vec<ReasonCode> = unsubscribe.filters.iter().map(outcome).collect();
-        turn.work += FILTER_WORK * reasons.len() + self.session.lock().end_unsubscribed_replays();
+        let mut tx = router.cx.begin(turn.now);
+        let replays = self.session.lock().end_unsubscribed_replays(&mut tx);
+        self.waits_for.raise(tx.commit());
+        turn.work += FILTER_WORK * reasons.len() + replays;
         let unsuback = SubAck { packet_id: unsubscribe.packet_id, reasons, ..SubAck::default() };
-        self.reply(|output| line.put(&Packet::UnsubAck(unsuback), output))
+        self.reply(|output| common.put(&Packet::UnsubAck(unsuback), output))
     }
 }
 

@@ -7,18 +7,22 @@ use caddis_codec::{QoS, topic};
 
 use super::inspect::filters_of;
 use super::near_miss::near_miss;
+use super::publish::Recipient;
 use super::{Route, Router};
 use crate::auth::Rights;
+use crate::config::WhenFull;
 use crate::events::{Denial, Refusal};
-use crate::message::{Identity, Incoming, MessageRef, Terms, Time};
-use crate::session::{Outbox, Prospect, Session};
+use crate::message::{DeliveryOptions, Identity, Incoming, MessageRef, Time};
+use crate::queue::{Forecast, Room};
+use crate::session::Session;
+use crate::transaction::Transaction;
 
 const MAX_NEAR_MISSES: usize = 20;
 const NEAR_MISS_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) enum Fate {
-    Offered(QoS, Prospect),
+    Offered(QoS, Forecast),
     Denied(Denial),
     NoLocal,
     /// It is in the group, and this is not its turn.
@@ -34,13 +38,31 @@ pub(crate) struct Receiver {
     pub(crate) fate: Fate,
 }
 
+fn forecast(
+    mut recipient: Recipient<'_>,
+    incoming: &mut Incoming<'_>,
+    options: &DeliveryOptions,
+    tx: &mut Transaction<'_>,
+) -> Forecast {
+    let (is_acknowledged, size) = (options.qos != QoS::AtMostOnce, incoming.message.size());
+    match (is_acknowledged.then(|| recipient.queue().room_for(size, tx)), recipient) {
+        (Some(Room::Wait | Room::WaitForCommit), _) => Forecast::PublisherWaits,
+        (Some(Room::WaitForRead), _) if tx.cx.config.queue.when_full == WhenFull::Refuse => {
+            Forecast::PublishRefused
+        }
+        (Some(Room::Refuse(_)), _) => Forecast::PublishRefused,
+        (_, Recipient::Session(state)) => state.forecast(incoming, options, tx),
+        (_, Recipient::Backlog(queue)) => queue.forecast(size + options.size(), options.qos, tx),
+    }
+}
+
 /// A client id, its filter, and the slip that keeps that from matching.
 type NearMiss = (Arc<str>, String, &'static str);
 
 impl Router {
     /// The rights of a client, which need not exist.
     pub(crate) fn rights_of(&self, client_id: &str, identity: &Identity) -> Option<Rights> {
-        self.table.read().rules.as_ref()?.rights(identity, &client_id.into())
+        self.subscriptions.rights_of(&client_id.into(), identity)
     }
 
     /// Why the message would be refused before any subscriber is asked.
@@ -65,29 +87,31 @@ impl Router {
         now: Time,
     ) -> Vec<Receiver> {
         let mut route = Route::default();
-        self.update_route(&mut route, message.topic, publisher);
-        let mut incoming = Incoming::new(message);
-        let mut ask = |outbox: &mut Outbox, terms: Terms| {
-            (
-                outbox.name().clone(),
-                Fate::Offered(terms.qos, outbox.foresee(&mut incoming, &terms, &self.cx, now)),
-            )
-        };
+        self.subscriptions.update_route(&mut route, message.topic, publisher);
+        let mut incoming = Incoming::new(message, None, &self.cx.envelopes, now);
+        let mut ask =
+            |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
+                let name = to.queue().name().clone();
+                (name, Fate::Offered(options.qos, forecast(to, &mut incoming, options, tx)))
+            };
+
         let mut receivers = Vec::new();
         let mut add = |group: Option<&Arc<str>>, (name, fate)| {
             receivers.push(Receiver { name, group: group.cloned(), fate })
         };
         for target in &route.sessions {
-            let _scope = self.cx.enter();
-            add(None, ask(&mut target.session.lock().outbox, target.terms(&message)));
+            let tx = &mut self.cx.begin(now);
+            add(
+                None,
+                ask(Recipient::Session(&mut target.session.lock()), &target.options(&message), tx),
+            );
         }
         for (session, denial) in &route.denied {
             add(None, (session.client_id.clone(), Fate::Denied(denial.clone())));
         }
-        let asked_about = subscriber.and_then(|id| self.session(id));
+        let asked_about = subscriber.and_then(|id| self.sessions.get(id));
         for group in &route.groups {
-            let _scope = self.cx.enter();
-            let chosen = group.with_outbox(&message, false, &self.cx, now, &mut ask);
+            let chosen = group.with_recipient(&message, false, &mut self.cx.begin(now), &mut ask);
             let chosen =
                 chosen.unwrap_or_else(|denial| (group.filter.clone(), Fate::Denied(denial)));
             if let Some(member) = asked_about
@@ -97,11 +121,8 @@ impl Router {
                 // What waits in the group's own queue goes to whichever member can take it first.
                 let turn =
                     if chosen.0 == group.filter { chosen.1.clone() } else { Fate::OtherMember };
-                let fate = member
-                    .lock()
-                    .outbox
-                    .check_read(message.topic)
-                    .map_or_else(Fate::Denied, |()| turn);
+                let fate =
+                    member.lock().check_read(message.topic).map_or_else(Fate::Denied, |()| turn);
                 add(Some(&group.filter), (member.client_id.clone(), fate));
             }
             add(Some(&group.filter), chosen);
@@ -137,7 +158,7 @@ impl Router {
         subscriber: Option<&str>,
     ) -> (Vec<NearMiss>, bool) {
         let sessions: Vec<Arc<Session>> = subscriber
-            .map_or_else(|| self.all_sessions(), |id| self.session(id).into_iter().collect());
+            .map_or_else(|| self.sessions.all(), |id| self.sessions.get(id).into_iter().collect());
         let (mut found, deadline) = (Vec::new(), Instant::now() + NEAR_MISS_TIME);
         for session in sessions {
             for filter in filters_of(&session, |_| true) {

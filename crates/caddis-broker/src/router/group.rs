@@ -1,231 +1,211 @@
-//! A shared subscription. Each message goes to one connected member, or waits for the first to return.
+//! A shared subscription. Each message goes to one member that has room, or waits for the first that does.
 
 use std::sync::Arc;
-use std::task::Wake;
 
+use caddis_codec::QoS;
 use parking_lot::Mutex;
 
-use super::members::{Choice, Members};
+use super::members::{Choice, Members, SAMPLE};
+use super::publish::Recipient;
 use super::subscriptions::Subscriber;
 use crate::events::{Denial, DropCause};
-use crate::message::{Budget, Delivery, GroupId, MessageRef, Stored, Terms, Time};
-use crate::session::{Context, Hold, Holdings, Journal, Outbox, Room, Ticket};
-use crate::store::{Batch, Load, Loaded, QueueRow};
+use crate::message::{DeliveryOptions, GroupId, MessageRef, Stored};
+use crate::queue::{Leftovers, Queue, QueueStats, least_pace};
+use crate::store::{Loaded, QueueRow, Wanted};
+use crate::transaction::{Context, Hold, Transaction};
 
 pub(super) struct Group {
     pub(super) id: GroupId,
     pub(super) filter: Arc<str>,
-    members: Mutex<Members>,
+    state: Mutex<State>,
+}
+
+struct State {
+    members: Members,
+    /// What no member can be sent at once.
+    backlog: Queue,
 }
 
 impl Group {
-    pub(super) fn new(id: GroupId, filter: Arc<str>, budget: &Budget) -> Self {
-        let members = Members::new(Outbox::new(filter.clone(), budget));
-        Self { id, filter, members: Mutex::new(members) }
+    pub(super) fn new(id: GroupId, filter: Arc<str>, cx: &Context) -> Self {
+        let state = State { members: Members::default(), backlog: Queue::new(filter.clone(), cx) };
+        Self { id, filter, state: Mutex::new(state) }
     }
 
     /// Replaces a member's options, or adds it. A new member counts as offline until it is connected.
     pub(super) fn join(&self, member: Subscriber) {
-        let mut members = self.members.lock();
-        let key = member.session.key;
-        match members.connected.get_mut(&key) {
-            Some(existing) => *existing = member,
-            None => drop(members.offline.insert(key, member)),
-        }
+        self.state.lock().members.insert(member);
     }
 
     pub(super) fn member(&self, session_key: u64) -> Option<Subscriber> {
-        let members = self.members.lock();
-        members.connected.get(&session_key).or(members.offline.get(&session_key)).cloned()
+        self.state.lock().members.get(session_key).cloned()
     }
 
-    pub(super) fn holdings(&self) -> Holdings {
-        self.members.lock().backlog.holdings()
+    pub(super) fn stats(&self) -> QueueStats {
+        self.state.lock().backlog.stats()
+    }
+
+    /// Whether it has a connected member, and if so whether publishers wait for it.
+    pub(super) fn is_awaited(&self) -> Option<bool> {
+        let backlog = &mut self.state.lock().backlog;
+        backlog.is_connected().then(|| backlog.is_awaited())
     }
 
     /// True if that was the last member.
-    pub(super) fn leave(&self, session_key: u64) -> bool {
-        let mut members = self.members.lock();
-        members.take_connected(session_key);
-        members.offline.remove(&session_key);
-        members.connected.is_empty() && members.offline.is_empty()
+    pub(super) fn leave(&self, session_key: u64, tx: &mut Transaction<'_>) -> bool {
+        let mut state = self.state.lock();
+        state.members.remove(session_key);
+        let is_deserted = state.members.is_empty();
+        if state.members.connected() == 0 && !is_deserted {
+            state.backlog.go_offline(tx);
+        }
+        is_deserted
     }
 
-    pub(super) fn end(&self, cx: &Context) {
-        let (_, unsent) = self.members.lock().backlog.close(cx);
-        self.report_lost(unsent, cx);
+    pub(super) fn close(&self, tx: &mut Transaction<'_>) -> Leftovers {
+        self.state.lock().backlog.close(tx)
     }
 
-    fn report_lost(&self, unsent: Vec<Delivery>, cx: &Context) {
-        for delivery in unsent {
-            cx.report_drop(&self.filter, delivery.message.topic(), DropCause::GroupEnded);
+    pub(super) fn member_connected(&self, session_key: u64, tx: &mut Transaction<'_>) {
+        let mut state = self.state.lock();
+        state.members.set_ready(session_key);
+        if state.members.connected() > 0 {
+            state.backlog.attach(0);
+            self.drain(&mut state, tx);
         }
     }
 
-    pub(super) fn member_connected(&self, session_key: u64, cx: &Context, now: Time) {
-        let mut members = self.members.lock();
-        let Some(member) = members.offline.remove(&session_key) else { return };
-        members.connected.insert(session_key, member);
-        if members.waiters.any() {
-            members.next = members.connected.len() - 1;
-            members.waiters.release();
-        }
-        members.backlog.count_as_connected();
-        members.ticket = None;
-        self.drain(&mut members, cx, now);
+    pub(super) fn member_caught_up(&self, session_key: u64, tx: &mut Transaction<'_>) {
+        let mut state = self.state.lock();
+        state.members.set_caught_up(session_key);
+        self.drain(&mut state, tx);
     }
 
-    pub(super) fn drain_backlog(&self, cx: &Context, now: Time) {
-        self.drain(&mut self.members.lock(), cx, now);
+    pub(super) fn member_disconnected(&self, session_key: u64, tx: &mut Transaction<'_>) {
+        let mut state = self.state.lock();
+        if let Some(member) = state.members.remove(session_key) {
+            state.members.insert(member);
+            if state.members.connected() == 0 {
+                state.backlog.go_offline(tx);
+            }
+        }
     }
 
     /// Hands the backlog to connected members, as far as they take it.
-    fn drain(&self, members: &mut Members, cx: &Context, now: Time) {
-        if members.ticket.as_ref().is_some_and(|ticket| !ticket.is_called())
-            || members.connected.is_empty()
+    fn drain(&self, State { members, backlog }: &mut State, tx: &mut Transaction<'_>) {
+        while backlog.is_connected()
+            && let Some(message) = backlog.front().map(|first| first.message.clone())
         {
-            return;
-        }
-        while let Some(message) = members.backlog.first().cloned() {
             let mut incoming = message.incoming();
-            let topic = incoming.message.topic;
-            let choice = members.choose(topic, cx);
+            let view = incoming.message;
+            let choice = members.choose(view.topic, self.id, tx.cx);
             if let Ok(Choice::Backlog) = choice {
                 break;
             }
-            members.backlog.take_first(cx);
-            match choice {
-                _ if message.has_expired(now) => {
-                    cx.report_drop(&self.filter, topic, DropCause::Expired)
+            backlog.pop(tx);
+            tx.work += 1;
+            match choice.map(|choice| members.chosen(choice, true)) {
+                _ if message.has_expired(tx.now) => {
+                    backlog.report_drop(view.topic, DropCause::Expired, tx)
                 }
-                Err(denial) => cx.report_drop(&self.filter, topic, DropCause::Withdrawn(denial)),
-                Ok(choice) => {
-                    let view = incoming.message;
-                    members.with_outbox(choice, self.id, &view, true, |outbox, terms| {
-                        outbox.offer(&mut incoming, terms, cx, now)
-                    });
+                Err(denial) => backlog.report_drop(view.topic, DropCause::Withdrawn(denial), tx),
+                Ok(None) => {}
+                Ok(Some(member)) => {
+                    let (mut state, options) =
+                        (member.session.lock(), member.options(&view, self.id));
+                    // Or else a crash could give it to a second member.
+                    if options.qos == QoS::ExactlyOnce {
+                        state.wait_for(backlog.last_commit());
+                    }
+                    state.offer(&mut incoming, &options, tx);
                 }
             }
         }
-        members.backlog.request_load(cx);
-        members.backlog.release_waiters(cx);
-        if let (Some(journal), Some(first)) = (&cx.journal, members.backlog.first()) {
-            let ticket = Ticket::new(&Arc::new(Nudge(journal.clone(), self.id)).into());
-            let hold = ticket.hold();
-            for (_, mut member) in members.candidates(first.topic()) {
-                member.outbox.wake_when_caught_up(hold.clone(), cx);
-            }
-            members.ticket = Some(ticket);
-            members.waiters.push(hold);
-        }
+        backlog.read_ahead(tx);
+        backlog.release_waiters(tx.cx);
     }
 
     /// A group is saved from when it has a member that is.
-    pub(super) fn make_durable(&self) {
-        self.members.lock().backlog.make_durable(self.id.0.get());
+    pub(super) fn make_durable(&self, tx: &mut Transaction<'_>) {
+        self.state.lock().backlog.make_durable(self.id.0.get(), tx);
     }
 
     pub(super) fn restore(&self, row: &QueueRow) {
-        self.members.lock().backlog.restore(self.id.0.get(), row, Vec::new());
+        self.state.lock().backlog.restore(row);
     }
 
-    pub(super) fn collect_changes(
+    pub(super) fn accept_loaded(
         &self,
-        batch: &mut Batch,
-        loads: &mut Vec<Load>,
-        cx: &Context,
-    ) -> bool {
-        self.members.lock().backlog.collect_changes(std::iter::empty(), batch, loads, cx)
-    }
-
-    pub(super) fn accept_loaded(&self, load: Load, loaded: Loaded, cx: &Context, now: Time) {
-        let left_over = self.members.lock().backlog.accept_loaded(load, loaded, cx, now);
-        self.report_lost(left_over, cx);
-    }
-
-    pub(super) fn member_disconnected(&self, session_key: u64) {
-        let mut members = self.members.lock();
-        if let Some(member) = members.take_connected(session_key) {
-            members.offline.insert(session_key, member);
-        }
+        wanted: &Wanted,
+        loaded: Loaded,
+        tx: &mut Transaction<'_>,
+    ) -> Option<Leftovers> {
+        let mut state = self.state.lock();
+        let leftovers = state.backlog.accept_loaded(wanted, loaded, tx);
+        self.drain(&mut state, tx);
+        leftovers
     }
 
     /// Finds a new home for a message that was waiting elsewhere.
-    pub(super) fn take_back(&self, message: &Stored, cx: &Context, now: Time) {
-        if message.has_expired(now) {
-            return cx.report_drop(&self.filter, message.topic(), DropCause::Expired);
+    pub(super) fn take_back(&self, message: &Stored, tx: &mut Transaction<'_>) {
+        if message.has_expired(tx.now) {
+            return tx.report_drop(&self.filter, message.topic(), DropCause::Expired);
         }
         let mut incoming = message.incoming();
-        let message = incoming.message;
-        self.offer(&message, cx, now, |outbox, terms| outbox.offer(&mut incoming, terms, cx, now));
+        let view = incoming.message;
+        self.offer(&view, tx, |mut recipient, options, tx| {
+            recipient.offer(&mut incoming, options, tx)
+        });
     }
 
-    /// Calls `give` with the outbox whose turn it is, or reports that no member may read the message.
+    /// Calls `give` with whose turn it is, or reports that no member may read the message.
     pub(super) fn offer(
         &self,
         message: &MessageRef<'_>,
-        cx: &Context,
-        now: Time,
-        give: impl FnOnce(&mut Outbox, Terms),
+        tx: &mut Transaction<'_>,
+        give: impl FnOnce(Recipient<'_>, &DeliveryOptions, &mut Transaction<'_>),
     ) {
-        if let Err(denial) = self.with_outbox(message, true, cx, now, give) {
-            cx.report_drop(&self.filter, message.topic, DropCause::Denied(denial));
+        if let Err(denial) = self.with_recipient(message, true, tx, give) {
+            tx.report_drop(&self.filter, message.topic, DropCause::Denied(denial));
         }
     }
 
-    /// Keeps a publisher waiting until any member has room, leaves or joins.
-    pub(super) fn keep_waiting(
-        &self,
-        hold: Hold,
-        message: &MessageRef<'_>,
-        cx: &Context,
-        now: Time,
-    ) {
-        let mut members = self.members.lock();
-        let is_backlog_full = !members.backlog.is_empty();
-        if is_backlog_full {
-            members.backlog.keep_waiting(hold.clone(), now);
+    /// Keeps a publisher waiting for the backlog. It is the members that hold that up, so they are timed.
+    pub(super) fn keep_waiting(&self, hold: Hold, tx: &mut Transaction<'_>) {
+        let State { members, backlog } = &mut *self.state.lock();
+        if backlog.is_idle() {
+            return;
         }
-        // It is whoever holds up the backlog that holds up the publisher.
-        let topic = members.backlog.first().map_or(message.topic, Stored::topic);
-        let mut is_held = is_backlog_full;
-        for (_, mut member) in members.candidates(topic) {
-            if !is_backlog_full && member.outbox.room_for(message.size(), cx, now) != Room::Wait {
-                return;
-            }
-            member.outbox.keep_waiting(hold.clone(), now);
-            is_held = true;
+        let pace = least_pace(backlog.stats().queued) / members.connected().max(1);
+        for member in members.behind.values().take(SAMPLE) {
+            member.session.lock().keep_waiting(hold.clone(), Some(pace), tx);
         }
-        if is_held && !members.connected.is_empty() {
-            members.waiters.push(hold);
-        }
+        backlog.keep_waiting(hold, None, tx);
     }
 
-    /// Calls `visit` with the outbox that the message would go to. `take_turn` moves the rotation on.
-    pub(super) fn with_outbox<R>(
+    /// Calls `visit` with where the message would go. `take_turn` moves the rotation on.
+    pub(super) fn with_recipient<R>(
         &self,
         message: &MessageRef<'_>,
         take_turn: bool,
-        cx: &Context,
-        now: Time,
-        visit: impl FnOnce(&mut Outbox, Terms) -> R,
+        tx: &mut Transaction<'_>,
+        visit: impl FnOnce(Recipient<'_>, &DeliveryOptions, &mut Transaction<'_>) -> R,
     ) -> Result<R, Denial> {
-        let members = &mut *self.members.lock();
-        let choice = members.choose(message.topic, cx)?;
-        let choice = if members.backlog.is_empty() { choice } else { Choice::Backlog };
-        let outcome = members.with_outbox(choice, self.id, message, take_turn, visit);
-        if !members.backlog.is_empty() {
-            self.drain(members, cx, now);
+        let state = &mut *self.state.lock();
+        let choice = state.members.choose(message.topic, self.id, tx.cx)?;
+        let choice = if state.backlog.is_idle() { choice } else { Choice::Backlog };
+        if let Some(member) = state.members.chosen(choice, take_turn) {
+            let options = member.options(message, self.id);
+            return Ok(visit(Recipient::Session(&mut member.session.lock()), &options, tx));
         }
+
+        // Members that take only QoS 0 make no publisher wait.
+        let highest = state.members.behind.values().take(SAMPLE).map(|it| it.options.qos).max();
+        let is_lossy = highest == Some(QoS::AtMostOnce) && !state.backlog.is_durable();
+        let qos = if is_lossy { QoS::AtMostOnce } else { message.qos };
+        let options = DeliveryOptions { qos, ..DeliveryOptions::default() };
+        let outcome = visit(Recipient::Backlog(&mut state.backlog), &options, tx);
+        self.drain(state, tx);
         Ok(outcome)
-    }
-}
-
-/// Has the saving thread, which drains durable backlogs, look at a group again.
-struct Nudge(Arc<Journal>, GroupId);
-
-impl Wake for Nudge {
-    fn wake(self: Arc<Self>) {
-        self.0.nudge(self.1.0.get());
     }
 }

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use caddis_codec::topic;
-
 use super::Router;
 use crate::message::{Identity, Time};
-use crate::session::{Holdings, Session};
+use crate::queue::QueueStats;
+use crate::session::Session;
 use crate::store::SubscriptionRow;
 
 /// Sessions that are added up before other tasks get a turn.
@@ -17,7 +16,7 @@ pub(crate) struct SessionFacts {
     pub(crate) is_connected: bool,
     pub(crate) identity: Identity,
     pub(crate) subscriptions: usize,
-    pub(crate) holdings: Holdings,
+    pub(crate) queue: QueueStats,
     pub(crate) expires_in: Option<Duration>,
 }
 
@@ -27,58 +26,55 @@ pub(crate) struct Totals {
     pub(crate) offline: usize,
     pub(crate) subscriptions: usize,
     pub(crate) groups: usize,
-    pub(crate) holdings: Holdings,
+    pub(crate) queue: QueueStats,
 }
 
 impl Router {
     /// Each session's client id, whether it is connected, and who it belongs to.
     pub(crate) fn visit_sessions(&self, mut visit: impl FnMut(&Arc<str>, bool, &Identity)) {
-        for session in self.all_sessions() {
+        for session in self.sessions.all() {
             let state = session.lock();
-            visit(&session.client_id, state.outbox.has_link(), &state.identity);
+            visit(&session.client_id, state.has_consumer(), &state.identity);
         }
     }
 
     pub(crate) fn session_facts(&self, client_id: &str, now: Time) -> Option<SessionFacts> {
-        let session = self.session(client_id)?;
+        let session = self.sessions.get(client_id)?;
         let state = session.lock();
         Some(SessionFacts {
-            is_connected: state.outbox.has_link(),
+            is_connected: state.has_consumer(),
             identity: state.identity.clone(),
             subscriptions: state.subscriptions.len(),
-            holdings: state.outbox.holdings(),
+            queue: state.queue.stats(),
             expires_in: state.expires_at.map(|at| at.since(now)),
         })
     }
 
     /// The filters of a session that `is_wanted` picks, in order.
     pub(crate) fn filters(&self, client_id: &str, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
-        self.session(client_id).map_or_else(Vec::new, |session| filters_of(&session, is_wanted))
+        self.sessions
+            .get(client_id)
+            .map_or_else(Vec::new, |session| filters_of(&session, is_wanted))
     }
 
     pub(crate) fn subscription(&self, client_id: &str, filter: &str) -> Option<SubscriptionRow> {
-        let (key, table) = (self.session(client_id)?.key, self.table.read());
-        let subscriber = match topic::split_shared(filter) {
-            Some((name, unshared)) => table.trie.get(unshared)?.groups.get(name)?.member(key)?,
-            None => table.trie.get(filter)?.sessions.get(&key)?.clone(),
-        };
+        let subscriber = self.subscriptions.get(filter, self.sessions.get(client_id)?.key)?;
         let identifier = subscriber.identifier.map_or(0, Into::into);
         Some(SubscriptionRow { options: subscriber.options, identifier, group: None })
     }
 
     pub(crate) async fn totals(&self) -> Totals {
-        let groups: Vec<_> = self.table.read().groups.values().cloned().collect();
+        let groups = self.subscriptions.groups();
         let mut totals = Totals { groups: groups.len(), ..Totals::default() };
-        groups.iter().for_each(|group| totals.holdings += group.holdings());
-        for (index, session) in self.all_sessions().into_iter().enumerate() {
+        groups.iter().for_each(|group| totals.queue += group.stats());
+        for (index, session) in self.sessions.all().into_iter().enumerate() {
             if (index + 1) % SESSIONS_AT_ONCE == 0 {
                 tokio::task::yield_now().await;
             }
             let state = session.lock();
-            *(if state.outbox.has_link() { &mut totals.connected } else { &mut totals.offline }) +=
-                1;
+            *(if state.has_consumer() { &mut totals.connected } else { &mut totals.offline }) += 1;
             totals.subscriptions += state.subscriptions.len();
-            totals.holdings += state.outbox.holdings();
+            totals.queue += state.queue.stats();
         }
         totals
     }

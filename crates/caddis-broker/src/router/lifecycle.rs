@@ -1,39 +1,39 @@
-//! Session ownership: claiming, taking over, leaving, wills and expiry.
+//! Session ownership: claiming, taking over, leaving and ending.
 //!
 //! A new connection does not take a session from the old one. It asks the old one to let go, and
 //! waits. So the old connection's last packets and its will come before anything from the new one.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
-use caddis_codec::QoS;
-use dashmap::Entry;
 use foldhash::HashSet;
 
-use super::durable::Saved;
-use super::{Patience, Publisher, Route, Router};
+use super::{QueueOwner, Router};
 use crate::events::{CloseCause, DropCause, Refusal};
 use crate::message::{Delivery, Identity, Time};
-use crate::session::{Link, Output, Ownership, Session, State, Ticket, Will};
-
-const TIMERS_AT_ONCE: usize = 256;
+use crate::session::{Consumer, Output, Ownership, Saved, Session, Will};
+use crate::transaction::{CommitToken, Ticket, Transaction};
 
 /// A session that is being taken over does not go offline in between, which could cost it messages,
 /// unless the new connection fails to claim it in this time.
 const HANDOVER_SECONDS: u32 = 1;
+/// A session with a longer client id is not just part of the cost of a connection.
+const ORDINARY_ID_LENGTH: usize = 1024;
 
+#[derive(Clone, Copy)]
 pub(crate) struct Claimant<'a> {
     pub(crate) client_id: &'a Arc<str>,
     pub(crate) identity: &'a Identity,
     pub(crate) clean_start: bool,
+    /// Whether the session is to outlast the connection.
+    pub(crate) persists: bool,
     /// Whether it is kept from the session of another user.
     pub(crate) respects_owner: bool,
 }
 
 pub(crate) enum Claim {
-    /// The caller owns the session, and must `attach` or `release` it.
+    /// The caller owns the session, and must `attach` to it in the same transaction.
     Granted { session: Arc<Session>, resumed: bool },
     /// Claim again when the ticket is called.
     Wait(Ticket),
@@ -42,12 +42,13 @@ pub(crate) enum Claim {
 pub(crate) enum Dismissal {
     NoSession,
     Done,
-    /// The session has a connection, which is gone when the ticket is called.
+    /// The session has a consumer, which is gone when the ticket is called.
     Wait(Ticket),
 }
 
-/// What a connection leaves behind.
-pub(crate) struct Farewell {
+/// What a consumer leaves behind when it goes.
+#[derive(Clone)]
+pub(crate) struct Departure {
     pub(crate) will: Option<Arc<Will>>,
     pub(crate) session_expiry: u32,
 }
@@ -57,99 +58,96 @@ impl Router {
     pub(crate) fn assign_client_id(&self) -> String {
         loop {
             let id = format!("caddis-{:016x}", RandomState::new().hash_one(self.new_key()));
-            if !self.sessions.contains_key(id.as_str()) {
+            if self.sessions.get(&id).is_none() {
                 return id;
             }
         }
-    }
-
-    /// Whether a connection has the session with this id.
-    pub(crate) fn is_in_use(&self, client_id: &str) -> bool {
-        self.session(client_id).is_some_and(|session| session.lock().ownership == Ownership::Owned)
     }
 
     pub(crate) fn claim(
         &self,
         claimant: Claimant<'_>,
         waker: &Waker,
-        now: Time,
+        tx: &mut Transaction<'_>,
     ) -> Result<Claim, CloseCause> {
-        let Claimant { client_id, identity, clean_start, respects_owner } = claimant;
+        let Claimant { client_id, identity, clean_start, respects_owner, .. } = claimant;
+        let (most, mut has_replaced) = (self.cx.config.limits.max_sessions, false);
         loop {
-            let session = match self.sessions.entry(client_id.clone()) {
-                Entry::Occupied(entry) => entry.get().clone(),
-                Entry::Vacant(entry) => {
-                    let session = self.new_session(client_id, identity)?;
-                    drop(entry.insert(session.clone()));
-                    self.apply_rules(&session);
-                    if let Some(journal) = &self.cx.journal {
-                        journal.depend_on_end_of(client_id);
-                    }
-                    return Ok(Claim::Granted { session, resumed: false });
-                }
-            };
-            {
-                let mut state = session.lock();
-                let is_over = state.ownership == Ownership::Ended
-                    || state.expires_at.is_some_and(|at| at <= now);
-                if let Identity::Proven(owner) = &state.identity
-                    && respects_owner
-                    && !is_over
-                    && state.identity != *identity
-                {
-                    return Err(CloseCause::SessionProtected(owner.clone()));
-                }
-                match state.ownership {
-                    Ownership::Ended => continue,
-                    Ownership::Owned => {
-                        return Ok(Claim::Wait(state.contend(waker)));
-                    }
-                    Ownership::Free => state.ownership = Ownership::Owned,
-                }
+            let create = || self.new_session(claimant, has_replaced);
+            let (session, is_new) = self.sessions.get_or_create(client_id, most, create)?;
+            if is_new {
+                self.subscriptions.apply_rules(&session);
+                tx.depend_on(self.sessions.deletion_of(client_id));
+                return Ok(Claim::Granted { session, resumed: false });
             }
-            self.cancel_timer(&session);
-            if self.run_due(&session, now) && !clean_start {
-                let mut state = session.lock();
-                state.pending_will = None; // MQTT-3.1.3-9
-                state.expires_at = None;
-                state.offline_at = None;
-                drop(state);
-                self.set_identity(&session, identity);
+
+            let mut state = session.lock();
+            let is_over = state.ownership == Ownership::Ended || state.has_expired(tx.now);
+            if let Identity::Proven(owner) = &state.identity
+                && respects_owner
+                && !is_over
+                && state.identity != *identity
+            {
+                return Err(CloseCause::SessionProtected(owner.clone()));
+            }
+            match state.ownership {
+                Ownership::Ended => continue,
+                Ownership::Owned => return Ok(Claim::Wait(state.contend(waker))),
+                Ownership::Free => {}
+            }
+            let publishes_will =
+                state.has_will_due(tx.now) || (clean_start && state.pending_will.is_some());
+            if publishes_will && let Some(ticket) = tx.ticket_if_backed_up(waker) {
+                return Ok(Claim::Wait(ticket));
+            }
+            self.sessions.own(&session, &mut state);
+            drop(state);
+
+            if self.run_due(&session, tx) && !clean_start {
+                self.resume(&session, identity);
                 return Ok(Claim::Granted { session, resumed: true });
             }
-            self.end(&session, DropCause::SessionEnded, now);
+            self.end(&session, DropCause::SessionEnded, tx);
+            has_replaced = true;
         }
     }
 
-    fn new_session(
-        &self,
-        client_id: &Arc<str>,
-        identity: &Identity,
-    ) -> Result<Arc<Session>, Refusal> {
-        if self.cx.budget.free_with_reserve() < size_of::<Session>() + client_id.len() {
-            return Err(Refusal::MemoryBudget);
+    /// A full budget keeps out only a session that would stay. Any other may have come to make room.
+    fn new_session(&self, claimant: Claimant<'_>, has_replaced: bool) -> Result<Session, Refusal> {
+        let Claimant { client_id, identity, persists, .. } = claimant;
+        let size = size_of::<Session>() + client_id.len();
+        if !has_replaced && (persists || client_id.len() > ORDINARY_ID_LENGTH) {
+            if self.cx.budget.free_with_reserve() < size {
+                return Err(Refusal::MemoryBudget);
+            } else if persists && !self.cx.store_has_room(size) {
+                return Err(Refusal::StoreFull);
+            }
         }
-        let most = self.cx.config.limits.max_sessions;
-        self.session_count
-            .fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1))
-            .map_err(|_| Refusal::TooManySessions(most))?;
-        Ok(Arc::new(Session::new(
-            self.new_key(),
-            client_id.clone(),
-            identity.clone(),
-            &self.cx.budget,
-        )))
+        Ok(Session::new(self.new_key(), client_id.clone(), identity.clone(), &self.cx))
     }
 
-    /// Asks the session's connection to let go, or else ends the session if `deletes`.
+    /// It may be resumed by someone else.
+    fn resume(&self, session: &Session, identity: &Identity) {
+        let mut state = session.lock();
+        state.pending_will = None; // MQTT-3.1.3-9
+        (state.expires_at, state.offline_at) = (None, None);
+        let has_changed = std::mem::replace(&mut state.identity, identity.clone()) != *identity;
+        drop(state);
+        if has_changed {
+            self.subscriptions.apply_rules(session);
+            self.subscriptions.outdate_routes();
+        }
+    }
+
+    /// Asks the session's consumer to let go, or else ends the session if `deletes`.
     pub(crate) fn dismiss(
         &self,
         client_id: &str,
         deletes: bool,
         waker: &Waker,
-        now: Time,
+        tx: &mut Transaction<'_>,
     ) -> Dismissal {
-        while let Some(session) = self.session(client_id) {
+        while let Some(session) = self.sessions.get(client_id) {
             let mut state = session.lock();
             if state.ownership == Ownership::Owned {
                 state.is_dismissed = true;
@@ -158,234 +156,125 @@ impl Router {
             drop(state);
             if !deletes {
                 return Dismissal::Done;
-            } else if self.own_if_free(&session) {
-                self.end(&session, DropCause::SessionDeleted, now);
+            } else if self.sessions.own_if_free(&session) {
+                self.end(&session, DropCause::SessionDeleted, tx);
                 return Dismissal::Done;
             }
         }
         Dismissal::NoSession
     }
 
-    /// `farewell` is what the connection would leave behind if it were lost now.
+    /// `departure` is what the consumer would leave behind if it were lost now. Gives the packet ids
+    /// whose PUBREL is due again.
     pub(crate) fn attach(
         &self,
         session: &Arc<Session>,
-        link: Link,
-        farewell: &Farewell,
-        now: Time,
-    ) {
-        let groups = {
-            let mut state = session.lock();
-            if self.cx.journal.is_some() {
-                self.save_arrival(session, &mut state, farewell);
-            }
-            state
-                .unreleased
-                .values_mut()
-                .for_each(|on_this_connection| *on_this_connection = false);
-            state.outbox.attach(link, &self.cx, now);
-            state.groups()
-        };
-        for group in groups.into_iter().filter_map(|id| self.group(id)) {
-            group.member_connected(session.key, &self.cx, now);
-        }
-    }
-
-    fn save_arrival(&self, session: &Arc<Session>, state: &mut State, farewell: &Farewell) {
-        if state.ledger.is_none() && (farewell.session_expiry > 0 || farewell.will.is_some()) {
-            state.ledger = Some(Box::default());
-            self.saved.lock().insert(session.key, Saved::Session(session.clone()));
-            if farewell.session_expiry > 0 {
-                state.outbox.make_durable(session.key);
+        consumer: Consumer,
+        departure: &Departure,
+        tx: &mut Transaction<'_>,
+    ) -> Vec<u16> {
+        let (mut state, persists) = (session.lock(), departure.session_expiry > 0);
+        if self.cx.journal.is_some()
+            && state.saved.is_none()
+            && (persists || departure.will.is_some())
+        {
+            state.saved = Some(Saved::new(session.key));
+            if persists {
+                state.queue.make_durable(session.key, tx);
+                self.durable_queues
+                    .lock()
+                    .insert(session.key, QueueOwner::Session(session.clone()));
             }
         }
-        state.amend_ledger(session.key, &self.cx, |ledger| {
-            (ledger.expiry_interval, ledger.left_at) = (farewell.session_expiry, None);
-            ledger.will.clone_from(&farewell.will);
+        state.save(tx, |saved| {
+            (saved.expiry_interval, saved.left_at) = (departure.session_expiry, None);
+            saved.will.clone_from(&departure.will);
         });
+        state.unreleased.values_mut().for_each(|on_this_connection| *on_this_connection = false);
+        let (released, groups) = (state.attach(consumer), state.groups());
+        drop(state);
+
+        for group in groups.into_iter().filter_map(|id| self.subscriptions.group(id)) {
+            group.member_connected(session.key, tx);
+        }
+        released
     }
 
-    /// Ends a connection's ownership, and gives what it still has to write.
-    pub(crate) fn release(&self, session: &Arc<Session>, farewell: Farewell, now: Time) -> Output {
-        let Farewell { will, session_expiry } = farewell;
+    /// Ends a consumer's ownership, and gives what it still has to write.
+    pub(crate) fn release(
+        &self,
+        session: &Arc<Session>,
+        departure: Departure,
+        tx: &mut Transaction<'_>,
+    ) -> Output {
+        let (Departure { will, session_expiry }, now) = (departure, tx.now);
         let mut state = session.lock();
-        let output = state.outbox.detach();
+        let output = state.detach();
         state.leave(will, session_expiry, now);
-        state.amend_ledger(session.key, &self.cx, |ledger| {
-            (ledger.expiry_interval, ledger.left_at, ledger.will) =
-                (session_expiry, Some(now), None);
+        state.save(tx, |saved| {
+            (saved.expiry_interval, saved.left_at, saved.will) = (session_expiry, Some(now), None);
         });
         let grace = if state.contenders.any() { HANDOVER_SECONDS } else { 0 };
         state.offline_at = Some(now.plus_seconds(grace));
         drop(state);
-        self.settle(session, now);
+        self.settle(session, tx);
         output
     }
 
     /// Tells the session's groups, and hands back what they gave it that it has not been sent.
-    fn go_offline(&self, session: &Session, now: Time) {
+    pub(super) fn go_offline(&self, session: &Session, tx: &mut Transaction<'_>) {
         let groups: HashSet<_> = session.lock().groups().into_iter().collect();
-        for group in groups.iter().filter_map(|id| self.group(*id)) {
-            group.member_disconnected(session.key);
+        for group in groups.iter().filter_map(|id| self.subscriptions.group(*id)) {
+            group.member_disconnected(session.key, tx);
         }
+
         let mut state = session.lock();
         let is_shared =
-            |delivery: &Delivery| delivery.terms.group.is_some_and(|id| groups.contains(&id));
-        let unsent =
-            if groups.is_empty() { Vec::new() } else { state.outbox.take_unsent(is_shared) };
-        state.outbox.go_offline();
-        state.outbox.unload(&self.cx);
+            |delivery: &Delivery| delivery.options.group.is_some_and(|id| groups.contains(&id));
+        // The few that a durable queue has stay in it, until its session ends.
+        let keeps_all = groups.is_empty() || state.queue.is_durable();
+        let unsent = if keeps_all { Vec::new() } else { state.queue.extract(is_shared, tx) };
+        state.queue.go_offline(tx);
         state.trim();
         drop(state);
         for delivery in unsent {
-            self.return_to_group(&session.client_id, &delivery, DropCause::GroupEnded, now);
+            self.return_to_group(&session.client_id, &delivery, DropCause::GroupEnded, tx);
         }
-    }
-
-    /// Runs some of the timers that are due, and says when the next one is.
-    pub(crate) fn run_timers(&self, now: Time) -> Option<Time> {
-        for _ in 0..TIMERS_AT_ONCE {
-            let due = self
-                .timers
-                .lock()
-                .first_entry()
-                .filter(|entry| entry.key().0 <= now)
-                .map(|entry| entry.remove());
-            let Some(session) = due else { break };
-            // Whoever else owns it sets the timer again when letting go.
-            if self.own_if_free(&session) && !self.settle(&session, now) {
-                self.cx.stats.expired_sessions.fetch_add(1, Relaxed);
-            }
-        }
-        let next = self.timers.lock().first_key_value().map(|((due, _), _)| *due);
-        let next = if self.sweep() { Some(now) } else { next };
-        Time::earliest(next, self.retained.remove_expired(&self.cx, now))
     }
 
     /// Ends every offline session, with no will, and forgets the retained messages.
-    pub(crate) fn wipe(&self, cause: DropCause, now: Time) {
-        for session in self.all_sessions().iter().filter(|session| self.own_if_free(session)) {
+    pub(crate) fn wipe(&self, cause: DropCause, now: Time) -> CommitToken {
+        let mut tx = self.cx.begin(now);
+        for session in self.sessions.all().iter().filter(|it| self.sessions.own_if_free(it)) {
             let will = session.lock().pending_will.take();
             if let Some((_, will)) = will {
-                self.cx.report_drop(&session.client_id, will.message.at(now).topic, cause.clone());
+                tx.report_drop(&session.client_id, will.message.at(now).topic, cause.clone());
             }
-            self.end(session, cause.clone(), now);
+            self.end(session, cause.clone(), &mut tx);
         }
-        self.retained.clear(&self.cx);
+        self.retained.clear(&mut tx);
+        tx.commit()
     }
 
-    fn own_if_free(&self, session: &Session) -> bool {
+    /// For a session that the caller owns, and that has no consumer.
+    pub(super) fn end(&self, session: &Session, cause: DropCause, tx: &mut Transaction<'_>) {
+        self.unsubscribe_all(session, tx);
+
         let mut state = session.lock();
-        if state.ownership != Ownership::Free {
-            return false;
-        }
-        state.ownership = Ownership::Owned;
-        drop(state);
-        self.cancel_timer(session);
-        true
-    }
-
-    /// Ends an owned, offline session if its time has come, and otherwise frees it. False if it ended.
-    fn settle(&self, session: &Arc<Session>, now: Time) -> bool {
-        let lives = self.run_due(session, now);
-        if lives {
-            self.set_free(session, &mut session.lock());
-        } else {
-            self.end(session, DropCause::SessionEnded, now);
-        }
-        lives
-    }
-
-    pub(super) fn set_free(&self, session: &Arc<Session>, state: &mut State) {
-        if let Some(due) = state.next_timer() {
-            self.timers.lock().insert((due, session.key), session.clone());
-        }
-        state.let_go(Ownership::Free);
-    }
-
-    /// Does what is due for a session with no connection. False if the session has expired.
-    fn run_due(&self, session: &Session, now: Time) -> bool {
-        let mut state = session.lock();
-        if state.expires_at.is_some_and(|expires_at| expires_at <= now) {
-            return false;
-        }
-        let goes_offline = state.offline_at.take_if(|offline_at| *offline_at <= now).is_some();
-        let due = state.pending_will.take_if(|(due, _)| *due <= now);
-        if due.is_some() {
-            state.amend_ledger(session.key, &self.cx, |_| {});
-        }
-        drop(state);
-        if goes_offline {
-            self.go_offline(session, now);
-        }
-        if let Some((_, will)) = due {
-            self.publish_will(session, &will, now);
-        }
-        true
-    }
-
-    fn cancel_timer(&self, session: &Session) {
-        let due = session.lock().next_timer();
-        if let Some(due) = due {
-            self.timers.lock().remove(&(due, session.key));
-        }
-    }
-
-    fn end(&self, session: &Session, cause: DropCause, now: Time) {
-        self.unsubscribe_all(session);
-        let mut state = session.lock();
-        let (unacknowledged, unsent) = state.outbox.close(&self.cx);
-        let will = state.pending_will.take();
-        state.amend_ledger(session.key, &self.cx, |_| {});
-        if let (Some(journal), true) = (&self.cx.journal, state.outbox.is_durable()) {
-            journal.note_ended(&session.client_id);
-        }
+        let was_durable = state.queue.is_durable();
+        state.delete_saved(tx);
+        state.replays.clear();
+        let (leftovers, will) = (state.queue.close(tx), state.pending_will.take());
         drop(state);
 
-        for delivery in unacknowledged {
-            if delivery.terms.qos == QoS::ExactlyOnce {
-                // The client may have it, so no other member may [MQTT-4.8.2-5].
-                self.cx.report_drop(&session.client_id, delivery.message.topic(), cause.clone());
-            } else {
-                self.return_to_group(&session.client_id, &delivery, cause.clone(), now);
-            }
+        if was_durable && leftovers.is_finished {
+            self.durable_queues.lock().remove(&session.key);
         }
-        for delivery in unsent {
-            self.return_to_group(&session.client_id, &delivery, cause.clone(), now);
-        }
+        self.hand_on(&session.client_id, leftovers, cause, tx);
         if let Some((_, will)) = will {
-            self.publish_will(session, &will, now); // MQTT-3.1.2-8
+            self.publish_will(session, &will, tx); // MQTT-3.1.2-8
         }
-        self.session_count.fetch_sub(1, Relaxed);
-        self.sessions.remove(&session.client_id);
-        session.lock().let_go(Ownership::Ended);
-    }
-
-    /// Reports a drop instead, if the delivery has no group or that has ended.
-    pub(super) fn return_to_group(
-        &self,
-        client_id: &str,
-        delivery: &Delivery,
-        cause: DropCause,
-        now: Time,
-    ) {
-        match delivery.terms.group.and_then(|id| self.group(id)) {
-            Some(group) => group.take_back(&delivery.message, &self.cx, now),
-            None => self.cx.report_drop(client_id, delivery.message.topic(), cause),
-        }
-    }
-
-    fn publish_will(&self, session: &Session, will: &Will, now: Time) {
-        let rights = session.lock().outbox.rights.clone();
-        let publisher = Publisher {
-            client_id: Some(&session.client_id),
-            rights: rights.as_deref(),
-            patience: Patience::Gone,
-            is_saved: false,
-        };
-        let message = will.message.at(now);
-        if let Err(refusal) = self.publish(message, publisher, &mut Route::default(), now) {
-            self.cx.report_drop(&session.client_id, message.topic, DropCause::WillRefused(refusal));
-        }
+        self.sessions
+            .remove(session, if was_durable { tx.own_commit() } else { CommitToken::NONE });
     }
 }

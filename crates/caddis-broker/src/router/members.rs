@@ -1,130 +1,132 @@
-//! The members of a shared group, and which of them gets a message.
+//! The connected members of a shared group, and which of them gets a message.
+//!
+//! A member that is found behind leaves the rotation until it says that it has caught up. So a message
+//! costs the same in a group of any size, and none waits while any member has room.
 
+use caddis_codec::QoS;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
-use parking_lot::MutexGuard;
 
 use super::subscriptions::Subscriber;
 use crate::events::Denial;
-use crate::message::{GroupId, MessageRef, Terms};
-use crate::session::{Context, Outbox, State, Ticket, Waiters};
+use crate::message::GroupId;
+use crate::transaction::Context;
 
-/// How many members are compared for one message, so that its cost does not grow with the group.
-const CANDIDATES: usize = 16;
+/// How many members that are behind are looked at for one message.
+pub(super) const SAMPLE: usize = 16;
 
+/// Each by its session's key.
+#[derive(Default)]
 pub(super) struct Members {
-    pub(super) connected: IndexMap<u64, Subscriber, RandomState>,
-    pub(super) offline: HashMap<u64, Subscriber>,
-    /// Whose turn it is among the connected.
-    pub(super) next: usize,
-    /// Fills while nobody is connected, as an offline session does. A durable one also keeps all that
-    /// no member can be sent at once: in a member's queue it might be stranded on disk, or not be saved.
-    pub(super) backlog: Outbox,
-    /// Held while the backlog waits for a member to catch up.
-    pub(super) ticket: Option<Ticket>,
-    /// Whoever waits for any member, and so is let go by a new one.
-    pub(super) waiters: Waiters,
+    ready: IndexMap<u64, Subscriber, RandomState>,
+    /// Whose turn it is among those.
+    next: usize,
+    pub(super) behind: IndexMap<u64, Subscriber, RandomState>,
+    offline: HashMap<u64, Subscriber>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Choice {
     /// By its index.
-    Connected(usize),
-    /// By its session key. No connected member may read the message, so in the backlog it would hold up the rest.
-    Offline(u64),
+    Ready(usize),
+    /// By its key. In the backlog, the message would hold up members that may not read it.
+    Unready(u64),
     Backlog,
 }
 
 impl Members {
-    pub(super) fn new(backlog: Outbox) -> Self {
-        Self {
-            connected: IndexMap::default(),
-            offline: HashMap::default(),
-            next: 0,
-            backlog,
-            waiters: Waiters::default(),
-            ticket: None,
+    pub(super) fn get(&self, key: u64) -> Option<&Subscriber> {
+        self.ready.get(&key).or(self.behind.get(&key)).or(self.offline.get(&key))
+    }
+
+    pub(super) fn connected(&self) -> usize {
+        self.ready.len() + self.behind.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.connected() == 0 && self.offline.is_empty()
+    }
+
+    /// Replaces a member's options, or adds it as offline.
+    pub(super) fn insert(&mut self, member: Subscriber) {
+        let key = member.session.key;
+        match self.ready.get_mut(&key).or(self.behind.get_mut(&key)) {
+            Some(existing) => *existing = member,
+            None => drop(self.offline.insert(key, member)),
         }
     }
 
-    pub(super) fn take_connected(&mut self, session_key: u64) -> Option<Subscriber> {
-        let member = self.connected.swap_remove(&session_key);
-        if self.connected.is_empty() {
-            self.backlog.go_offline();
-        }
-        member
+    pub(super) fn remove(&mut self, key: u64) -> Option<Subscriber> {
+        let connected = self.ready.swap_remove(&key).or_else(|| self.behind.swap_remove(&key));
+        connected.or_else(|| self.offline.remove(&key))
     }
 
-    pub(super) fn with_outbox<R>(
+    pub(super) fn set_ready(&mut self, key: u64) {
+        let member = self.behind.swap_remove(&key).or_else(|| self.offline.remove(&key));
+        self.ready.extend(member.map(|member| (key, member)));
+    }
+
+    pub(super) fn set_caught_up(&mut self, key: u64) {
+        self.ready.extend(self.behind.swap_remove_entry(&key));
+    }
+
+    /// Moves the rotation on, if it is the turn of a member that is ready.
+    pub(super) fn chosen(&mut self, choice: Choice, take_turn: bool) -> Option<&Subscriber> {
+        match choice {
+            Choice::Ready(index) => {
+                self.next = if take_turn { index + 1 } else { self.next };
+                Some(&self.ready[index])
+            }
+            Choice::Unready(key) => self.get(key),
+            Choice::Backlog => None,
+        }
+    }
+
+    /// The next member in turn that keeps up and may read the topic, or else where the message waits.
+    pub(super) fn choose(
         &mut self,
-        choice: Choice,
-        id: GroupId,
-        message: &MessageRef<'_>,
-        take_turn: bool,
-        visit: impl FnOnce(&mut Outbox, Terms) -> R,
-    ) -> R {
-        let member = match choice {
-            Choice::Backlog => {
-                return visit(&mut self.backlog, Terms { qos: message.qos, ..Terms::default() });
-            }
-            Choice::Offline(key) => &self.offline[&key],
-            Choice::Connected(index) => {
-                if take_turn {
-                    self.next = index + 1;
-                }
-                &self.connected[index]
-            }
-        };
-        visit(&mut member.session.lock().outbox, member.terms(message, id))
-    }
-
-    /// The connected members that are next in turn and may read the topic, each locked.
-    pub(super) fn candidates(
-        &self,
         topic: &str,
-    ) -> impl Iterator<Item = (usize, MutexGuard<'_, State>)> {
-        let count = self.connected.len();
-        let in_turn = (self.next..self.next + count).map(move |turn| turn % count);
-        let locked = in_turn.map(|index| (index, self.connected[index].session.lock()));
-        locked.filter(move |(_, member)| member.outbox.check_read(topic).is_ok()).take(CANDIDATES)
-    }
-
-    /// The next member in turn that keeps up, or else, unless the backlog is durable, the one that is least behind.
-    pub(super) fn choose(&self, topic: &str, cx: &Context) -> Result<Choice, Denial> {
-        let (mut best, mut readers): (Option<(usize, usize)>, usize) = (None, 0);
-        for (index, member) in self.candidates(topic) {
-            readers += 1;
-            match member.outbox.lag(cx) {
-                0 => return Ok(Choice::Connected(index)),
-                lag if best.is_none_or(|(least, _)| lag < least) => best = Some((lag, index)),
-                _ => {}
+        id: GroupId,
+        cx: &Context,
+    ) -> Result<Choice, Denial> {
+        let mut passed = 0;
+        while passed < self.ready.len() {
+            let index = (self.next + passed) % self.ready.len();
+            let mut state = self.ready[index].session.lock();
+            if !state.keeps_up(QoS::AtLeastOnce, cx) {
+                state.owe_group(id);
+                drop(state);
+                self.behind.extend(self.ready.swap_remove_index(index));
+                (self.next, passed) = (index, 0);
+            } else if state.check_read(topic).is_ok() {
+                return Ok(Choice::Ready(index));
+            } else {
+                passed += 1;
             }
         }
-        // In the backlog it would hold up the members that may not read it.
-        let is_for_all = readers == self.connected.len().min(CANDIDATES);
-        match best {
-            Some(_) if self.backlog.is_durable() && is_for_all => Ok(Choice::Backlog),
-            Some((_, index)) => Ok(Choice::Connected(index)),
-            None => self.choose_offline(topic),
-        }
+        self.choose_unready(topic)
     }
 
-    fn choose_offline(&self, topic: &str) -> Result<Choice, Denial> {
-        let check = |member: &Subscriber| member.session.lock().outbox.check_read(topic);
-        let mut readers = self.offline.iter().filter(|(_, member)| check(member).is_ok());
-        if self.connected.is_empty() && readers.next().is_some() {
-            return Ok(Choice::Backlog);
+    fn choose_unready(&self, topic: &str) -> Result<Choice, Denial> {
+        let check = |member: &Subscriber| member.session.lock().check_read(topic);
+        let mut behind = self.behind.iter().filter(|(_, member)| check(member).is_ok());
+        let mut offline = self.offline.iter().filter(|(_, member)| check(member).is_ok());
+        if self.ready.is_empty() {
+            let reader = if self.behind.is_empty() { offline.next() } else { behind.next() };
+            if reader.is_some() {
+                return Ok(Choice::Backlog);
+            }
         }
-        match readers.max_by_key(|(_, member)| member.options.qos) {
-            Some((key, _)) => Ok(Choice::Offline(*key)),
-            None => self
-                .connected
-                .values()
-                .chain(self.offline.values())
-                .take(1)
-                .try_for_each(check)
-                .map(|()| Choice::Backlog),
+
+        let least_behind = behind.take(SAMPLE).min_by_key(|(_, it)| it.session.lock().queue.held());
+        match least_behind.or_else(|| offline.max_by_key(|(_, member)| member.options.qos)) {
+            Some((key, _)) => Ok(Choice::Unready(*key)),
+            None => {
+                let all =
+                    self.ready.values().chain(self.behind.values()).chain(self.offline.values());
+                all.take(1).try_for_each(check).map(|()| Choice::Backlog)
+            }
         }
     }
 }

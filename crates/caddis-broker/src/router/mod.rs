@@ -1,9 +1,9 @@
 //! What the connections share: sessions, subscriptions and retained messages.
 //!
-//! Locks are taken in this order: the subscription table, a group, a session, the retained store.
+//! Locks are taken in this order: a transaction, a retained topic, the subscription table, a group,
+//! a session, the retained messages.
 
-mod bridges;
-mod durable;
+mod consume;
 mod explain;
 mod group;
 mod inspect;
@@ -11,87 +11,69 @@ mod lifecycle;
 mod members;
 mod near_miss;
 mod publish;
+mod restore;
 mod retained;
-mod rights;
+mod retained_index;
 mod route;
+mod sessions;
+mod subscribe;
 mod subscriptions;
+mod timers;
 mod trie;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use dashmap::DashMap;
 use foldhash::HashMap;
-use foldhash::fast::RandomState;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use crate::config::{Config, SyncMode};
-use crate::events::{Observer, Stats};
-use crate::message::{Budget, Time};
-use crate::session::{Context, Journal, Session};
+use crate::auth::Rules;
+use crate::session::Session;
+use crate::transaction::Context;
+use consume::QueueOwner;
 pub(crate) use explain::{Fate, Receiver};
-pub(crate) use lifecycle::{Claim, Claimant, Dismissal, Farewell};
-pub(crate) use publish::{Patience, Published, Publisher};
+pub(crate) use lifecycle::{Claim, Claimant, Departure, Dismissal};
+pub(crate) use publish::{Backpressure, Origin, Published};
 use retained::Retained;
 pub(crate) use retained::is_report;
 pub(crate) use route::Route;
-use subscriptions::Table;
+use sessions::Sessions;
+use subscriptions::Subscriptions;
 
 pub(crate) struct Router {
     pub(crate) cx: Context,
+    pub(crate) sessions: Sessions,
+    subscriptions: Subscriptions,
     pub(crate) retained: Retained,
-    sessions: DashMap<Arc<str>, Arc<Session>, RandomState>,
-    /// The map cannot be counted while an entry of it is held.
-    session_count: AtomicUsize,
-    table: RwLock<Table>,
-    /// Rises with each change to the table, so that a [`Route`] knows when it is stale.
-    table_version: AtomicU64,
-    /// Offline sessions, by when their will or their end is due.
-    timers: Mutex<BTreeMap<(Time, u64), Arc<Session>>>,
-    saved: Mutex<HashMap<u64, durable::Saved>>,
+    /// By key. An owner that has ended stays listed until its queue is gone from the store.
+    durable_queues: Mutex<HashMap<u64, QueueOwner>>,
     last_key: AtomicU64,
+    /// During a shutdown, the time in microseconds from which wills are left for the next start.
+    wills_until: AtomicU64,
     reports_messages: bool,
 }
 
 impl Router {
-    pub(crate) fn new(config: Config, observer: Arc<dyn Observer>) -> Self {
-        let journal = config
-            .storage
-            .dir
-            .as_ref()
-            .map(|_| Arc::new(Journal::new(config.storage.sync == SyncMode::Always)));
+    pub(crate) fn new(cx: Context) -> Self {
         Self {
-            reports_messages: observer.wants_messages(),
-            cx: Context {
-                budget: Budget::new(config.limits.memory_budget),
-                journal,
-                strays: Default::default(),
-                config,
-                observer,
-                stats: Stats::default(),
-            },
+            reports_messages: cx.observer.wants_messages(),
+            cx,
+            sessions: Sessions::default(),
+            subscriptions: Subscriptions::default(),
             retained: Retained::default(),
-            sessions: DashMap::default(),
-            session_count: AtomicUsize::new(0),
-            table: RwLock::default(),
-            table_version: AtomicU64::new(0),
-            timers: Mutex::default(),
-            saved: Mutex::default(),
+            durable_queues: Mutex::default(),
             last_key: AtomicU64::new(0),
+            wills_until: AtomicU64::new(u64::MAX),
         }
     }
 
-    fn all_sessions(&self) -> Vec<Arc<Session>> {
-        self.sessions.iter().map(|entry| entry.value().clone()).collect()
-    }
-
-    fn session(&self, client_id: &str) -> Option<Arc<Session>> {
-        self.sessions.get(client_id).map(|entry| entry.value().clone())
-    }
-
+    /// For a session or a group.
     fn new_key(&self) -> u64 {
         self.last_key.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub(crate) fn last_key(&self) -> u64 {
+        self.last_key.load(Ordering::Relaxed)
     }
 
     /// Whether a name or filter has more levels than `limits.max_topic_levels`.
@@ -101,12 +83,35 @@ impl Router {
         topic.len() >= limit && topic.bytes().filter(|&byte| byte == b'/').count() >= limit
     }
 
+    /// Puts new rules in force, for offline sessions too.
+    pub(crate) fn set_rules(&self, rules: Option<Arc<Rules>>) {
+        let _old = self.subscriptions.replace_rules(rules);
+        self.sessions.all().iter().for_each(|session| self.subscriptions.apply_rules(session));
+        self.subscriptions.outdate_routes();
+    }
+
+    /// Why the broker is in no state to serve new clients, if it is not.
+    pub(crate) fn trouble(&self) -> Option<&'static str> {
+        if self.cx.journal.as_ref().is_some_and(|journal| journal.is_failing()) {
+            Some("the broker cannot save at the moment, since its disk is full or failing")
+        } else if self.sessions.len() >= self.cx.config.limits.max_sessions {
+            Some("new sessions are refused, since there are too many (limits.max_sessions)")
+        } else if self.cx.budget.free_with_reserve() < 2 * size_of::<Session>() {
+            Some(
+                "new persistent sessions are refused, since memory is used up (limits.memory_budget)",
+            )
+        } else if !self.cx.store_has_room(2 * size_of::<Session>()) {
+            Some("new persistent sessions are refused, since the store is full (storage.max_size)")
+        } else {
+            None
+        }
+    }
+
     /// Whether nothing is left of any session or subscription.
     #[cfg(test)]
     pub(crate) fn is_vacant(&self) -> bool {
-        self.sessions.is_empty()
-            && self.table.read().is_empty()
-            && self.timers.lock().is_empty()
-            && self.saved.lock().is_empty()
+        self.sessions.is_vacant()
+            && self.subscriptions.is_vacant()
+            && self.durable_queues.lock().is_empty()
     }
 }

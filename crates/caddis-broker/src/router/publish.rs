@@ -10,26 +10,35 @@ use super::retained::is_report;
 use super::{Route, Router};
 use crate::auth::Rights;
 use crate::events::{DropCause, Event, Refusal};
-use crate::message::{Incoming, Message, MessageRef, OwnedMessage, Terms, Time};
-use crate::session::{Outbox, Room, Ticket};
+use crate::message::{
+    DeliveryOptions, Incoming, Message, MessageRef, OwnedMessage, Publisher, Time,
+};
+use crate::queue::{Queue, Room};
+use crate::session::{SPLICE_FROM, State};
+use crate::transaction::{Ticket, Transaction};
 
-/// What a publisher can do about a connected subscriber whose queue is full.
+/// What a publisher does about a connected subscriber whose queue is full. Any but the last
+/// waits for the disk, and publishes the message again when woken.
 #[derive(Clone, Copy)]
-pub(crate) enum Patience<'a> {
-    /// Wait, and publish the message again when woken.
-    CanWait(&'a Waker),
+pub(crate) enum Backpressure<'a> {
+    Wait(&'a Waker),
     /// It has had its wait, so the message goes in now.
-    HasWaited,
-    /// Nobody is there to wait or to be refused, as with a will.
-    Gone,
+    Waited(&'a Waker),
+    /// Its client has gone, so the queue may take up to twice its limit.
+    Overfill(&'a Waker),
+    /// Nobody is there to wait or to be refused, as with a will. Past twice the limit it is this
+    /// message that is dropped, since it was never acknowledged, unlike the others.
+    Ignore,
 }
 
+/// Where a message comes from.
 #[derive(Clone, Copy)]
-pub(crate) struct Publisher<'a> {
-    pub(crate) client_id: Option<&'a Arc<str>>,
+pub(crate) struct Origin<'a> {
+    /// Nothing for the broker and its program.
+    pub(crate) publisher: Option<&'a Arc<Publisher>>,
     /// There while rules apply to it.
     pub(crate) rights: Option<&'a Rights>,
-    pub(crate) patience: Patience<'a>,
+    pub(crate) backpressure: Backpressure<'a>,
     /// Whether the store will know that the message was received, so that a resend is no new one.
     pub(crate) is_saved: bool,
 }
@@ -39,6 +48,36 @@ pub(crate) enum Published {
     Accepted,
     /// Nobody has it yet.
     Wait(Ticket),
+}
+
+/// Where one copy of a message goes.
+pub(super) enum Recipient<'a> {
+    Session(&'a mut State),
+    /// Of a shared group.
+    Backlog(&'a mut Queue),
+}
+
+impl Recipient<'_> {
+    #[inline]
+    pub(super) fn queue(&mut self) -> &mut Queue {
+        match self {
+            Self::Session(state) => &mut state.queue,
+            Self::Backlog(queue) => queue,
+        }
+    }
+
+    #[inline]
+    pub(super) fn offer(
+        &mut self,
+        incoming: &mut Incoming<'_>,
+        options: &DeliveryOptions,
+        tx: &mut Transaction<'_>,
+    ) {
+        match self {
+            Self::Session(state) => state.offer(incoming, options, tx),
+            Self::Backlog(queue) => queue.push(incoming, options, tx),
+        }
+    }
 }
 
 impl Router {
@@ -68,73 +107,84 @@ impl Router {
     pub(crate) fn publish(
         &self,
         message: MessageRef<'_>,
-        publisher: Publisher<'_>,
+        origin: Origin<'_>,
         route: &mut Route,
-        now: Time,
+        tx: &mut Transaction<'_>,
     ) -> Result<Published, Refusal> {
         self.check_message(&message)?;
         // A topic gets a route only once it has been allowed.
-        if let Some(rights) = publisher.rights.filter(|_| !route.is_for(message.topic)) {
+        if let Some(rights) = origin.rights.filter(|_| !route.is_for(message.topic)) {
             rights.check_write(message.topic).map_err(Refusal::Denied)?;
         }
-        let client_id = publisher.client_id.map(|id| &**id);
-        self.update_route(route, message.topic, client_id);
-        let is_gone = matches!(publisher.patience, Patience::Gone);
+        let client_id = origin.publisher.map(|publisher| &*publisher.client_id);
+        tx.work += self.subscriptions.update_route(route, message.topic, client_id);
+
         if (message.qos != QoS::AtMostOnce || message.retain)
-            && !is_gone
-            && let Some(ticket) = self.find_room(&message, publisher.patience, route, now)?
+            && let Some(ticket) = find_room(&message, origin, route, tx)?
         {
             return Ok(Published::Wait(ticket));
         }
+        // Nothing acknowledges QoS 0, so its publisher has no commit to wait for.
+        let is_acknowledged = message.qos != QoS::AtMostOnce;
+        tx.awaited_if(is_acknowledged, |tx| self.deliver(message, origin, route, tx))?;
+        Ok(Published::Accepted)
+    }
 
-        // Nothing acknowledges QoS 0, so its publisher has no sync to wait for.
-        let _unvouched = self
-            .cx
-            .journal
-            .as_ref()
-            .filter(|_| message.qos == QoS::AtMostOnce)
-            .map(|journal| journal.unvouched());
-        let mut incoming = Incoming::new(message);
+    #[inline(always)]
+    fn deliver(
+        &self,
+        message: MessageRef<'_>,
+        origin: Origin<'_>,
+        route: &mut Route,
+        tx: &mut Transaction<'_>,
+    ) -> Result<(), Refusal> {
+        let client_id = origin.publisher.map(|publisher| &*publisher.client_id);
+        let mut incoming = Incoming::new(message, origin.publisher, &self.cx.envelopes, tx.now);
+        // Subscribers get a topic's retained messages in the order in which they replace each other.
+        let _in_order = message.retain.then(|| self.retained.lock_topic(message.topic));
+        if route.len() == 1 && !message.retain && message.size() < SPLICE_FROM {
+            incoming.expect_one_holder();
+        }
         if message.retain {
-            self.retained.update(&mut incoming, publisher.client_id, &self.cx)?;
+            self.retained.update(&mut incoming, tx)?;
             // Whoever subscribed just now has left this message out of their replay.
-            self.update_route(route, message.topic, client_id);
+            tx.work += self.subscriptions.update_route(route, message.topic, client_id);
         }
         if self.reports_messages && !is_report(message.topic) {
-            self.cx.report(&Event::Published { client_id, message: &message.to_message(now) });
+            self.cx.report(&Event::Published { client_id, message: &message.to_message(tx.now) });
         }
         if self.cx.stats.topic_watchers.load(Relaxed) > 0 {
             let MessageRef { topic, payload, qos, retain, .. } = message;
             self.cx.report(&Event::Routed { client_id, topic, payload, qos, retain });
         }
-        // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
-        let receipt =
-            self.cx.journal.as_ref().filter(|_| publisher.is_saved).map(|journal| journal.batch());
-        let mut offer = |outbox: &mut Outbox, terms: Terms| {
-            if let Some(batch) = receipt.filter(|_| terms.qos == QoS::ExactlyOnce) {
-                outbox.wait_for_batch(batch);
-            }
-            if is_gone {
-                outbox.offer_unless_overrun(&mut incoming, terms, &self.cx, now);
-            } else {
-                outbox.offer(&mut incoming, terms, &self.cx, now);
-            }
-        };
+
+        let mut offer =
+            |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
+                // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
+                if origin.is_saved
+                    && options.qos == QoS::ExactlyOnce
+                    && let Recipient::Session(state) = &mut to
+                {
+                    state.wait_for(tx.own_commit());
+                }
+                if matches!(origin.backpressure, Backpressure::Ignore)
+                    && to.queue().drop_if_overrun(&message, tx)
+                {
+                    return;
+                }
+                to.offer(&mut incoming, options, tx);
+            };
         for target in &route.sessions {
-            offer(&mut target.session.lock().outbox, target.terms(&message));
+            offer(Recipient::Session(&mut target.session.lock()), &target.options(&message), tx);
         }
         for group in &route.groups {
-            group.offer(&message, &self.cx, now, &mut offer);
+            group.offer(&message, tx, &mut offer);
         }
         for (session, denial) in &route.denied {
-            self.cx.report_drop(
-                &session.client_id,
-                message.topic,
-                DropCause::Denied(denial.clone()),
-            );
+            tx.report_drop(&session.client_id, message.topic, DropCause::Denied(denial.clone()));
         }
-        route.work += route.len() + route.denied.len();
-        Ok(Published::Accepted)
+        tx.work += route.len() + route.denied.len();
+        Ok(())
     }
 
     /// Publishes something that the broker says of itself, retained if that is allowed. False if it was refused.
@@ -142,54 +192,75 @@ impl Router {
         let mqtt = &self.cx.config.mqtt;
         let message =
             Message::new(topic, value).with_qos(qos.min(mqtt.max_qos)).with_retain(mqtt.retain);
-        let publisher =
-            Publisher { client_id: None, rights: None, patience: Patience::Gone, is_saved: false };
-        let _scope = self.cx.enter();
-        self.publish(OwnedMessage::new(message).at(now), publisher, &mut Route::default(), now)
-            .is_ok()
+        let backpressure = Backpressure::Ignore;
+        let origin = Origin { publisher: None, rights: None, backpressure, is_saved: false };
+        let (message, tx) = (OwnedMessage::new(message), &mut self.cx.begin(now));
+        self.publish(message.at(now), origin, &mut Route::default(), tx).is_ok()
     }
 
-    /// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so
-    /// their stall timers run side by side.
-    fn find_room(
-        &self,
-        message: &MessageRef<'_>,
-        patience: Patience<'_>,
-        route: &Route,
-        now: Time,
-    ) -> Result<Option<Ticket>, Refusal> {
-        let (cx, size) = (&self.cx, message.size());
-        let room_in = |outbox: &mut Outbox, terms: Terms| match terms.qos {
-            QoS::AtMostOnce => Room::Yes,
-            _ => outbox.room_for(size, cx, now),
-        };
-        let mut ticket = None;
-        let mut hold_for = |room: Room| match (room, patience, &cx.journal) {
-            (Room::WaitForDisk, Patience::CanWait(waker), Some(journal)) => {
-                journal.keep_waiting(ticket.get_or_insert_with(|| Ticket::new(waker)).hold());
-                Ok(None)
-            }
-            (Room::Refuse, ..) => Err(Refusal::QueueFull),
-            (Room::Wait, Patience::CanWait(waker), _) => {
-                Ok(Some(ticket.get_or_insert_with(|| Ticket::new(waker)).hold()))
-            }
-            _ => Ok(None),
-        };
-        if message.retain && cx.journal.as_ref().is_some_and(|journal| journal.is_backed_up()) {
-            hold_for(Room::WaitForDisk)?;
-        }
-        for target in &route.sessions {
-            let outbox = &mut target.session.lock().outbox;
-            if let Some(hold) = hold_for(room_in(outbox, target.terms(message)))? {
-                outbox.keep_waiting(hold, now);
-            }
-        }
-        for group in &route.groups {
-            let room = group.with_outbox(message, false, cx, now, room_in).unwrap_or(Room::Yes);
-            if let Some(hold) = hold_for(room)? {
-                group.keep_waiting(hold, message, cx, now);
-            }
-        }
-        Ok(ticket)
+    /// For a message that lies behind one that waits: whether a subscriber that is not to blame wants it.
+    pub(crate) fn is_wanted_by_others(&self, topic: &str, route: &mut Route) -> bool {
+        self.subscriptions.update_route(route, topic, None);
+        let is_wanted = route.has_others();
+        // Its publisher's rights have not been checked.
+        route.clear();
+        is_wanted
     }
+}
+
+/// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so their
+/// stall timers run side by side.
+#[inline]
+fn find_room(
+    message: &MessageRef<'_>,
+    origin: Origin<'_>,
+    route: &Route,
+    tx: &mut Transaction<'_>,
+) -> Result<Option<Ticket>, Refusal> {
+    use Backpressure::{Ignore, Overfill, Wait, Waited};
+    let waker = match origin.backpressure {
+        Wait(waker) | Waited(waker) | Overfill(waker) => waker,
+        Ignore => return Ok(None),
+    };
+    let (size, mut ticket, mut waits_for_commit) =
+        (message.size(), None, (message.retain || origin.is_saved) && tx.is_backed_up());
+
+    // Gives the hold, if it is a group's backlog that the publisher waits for.
+    let mut ask = |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
+        let room = match options.qos {
+            QoS::AtMostOnce => return Ok(None),
+            _ => to.queue().room_for(size, tx),
+        };
+        let mut hold = || ticket.get_or_insert_with(|| Ticket::new(waker)).hold();
+        match (room, origin.backpressure) {
+            (Room::Yes, _) | (Room::Wait, Waited(_)) => {}
+            (Room::Wait, Overfill(_)) if !to.queue().is_overrun(size, tx.cx) => {}
+            (Room::Refuse(refusal), _) => return Err(refusal),
+            (Room::WaitForCommit, _) => waits_for_commit = true,
+            (Room::WaitForRead, _) => to.queue().wait_for_read(hold()),
+            (Room::Wait, _) => match to {
+                Recipient::Session(state) => state.keep_waiting(hold(), None, tx),
+                Recipient::Backlog(_) => return Ok(Some(hold())),
+            },
+        }
+        Ok(None)
+    };
+    for target in &route.sessions {
+        ask(Recipient::Session(&mut target.session.lock()), &target.options(message), tx)?;
+    }
+    for group in &route.groups {
+        if let Some(hold) =
+            group.with_recipient(message, false, tx, &mut ask).unwrap_or(Ok(None))?
+        {
+            group.keep_waiting(hold, tx);
+        }
+    }
+
+    if waits_for_commit {
+        tx.wait_for_room(ticket.get_or_insert_with(|| Ticket::new(waker)));
+    }
+    if let Some(ticket) = ticket.as_ref().filter(|_| route.has_others()) {
+        ticket.note_delays_others();
+    }
+    Ok(ticket)
 }

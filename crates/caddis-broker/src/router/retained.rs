@@ -1,17 +1,24 @@
 //! The retained messages, in topic order, so that a replay needs only a cursor.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use caddis_codec::topic;
+use foldhash::fast::RandomState;
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
+use super::retained_index::LevelIndex;
 use crate::events::Refusal;
 use crate::message::{Budget, Charge, Incoming, MessageRef, Stored, Time, bridge_of_state_topic};
-use crate::session::{Context, Cursor, RetainedSource, Step};
-use crate::store::{Batch, RetainedRow};
+use crate::session::{Cursor, RetainedSource, Step};
+use crate::store::Change;
+use crate::transaction::{Context, Transaction, Version};
 
 const EXPIRIES_AT_ONCE: usize = 1024;
+const BLOCKS_AT_ONCE: usize = 1024;
+const TOPIC_LOCKS: usize = 32;
 
 /// The broker's reports on itself are retained in memory only, and count against no limit.
 /// The state of a bridge is not among them, since a client may publish one.
@@ -22,38 +29,35 @@ pub(crate) fn is_report(topic: &str) -> bool {
 struct Entry {
     message: Stored,
     serial: u64,
-    /// For No Local.
-    publisher: Option<Arc<str>>,
     /// For the entry and its key. The message has a charge of its own.
     charge: Charge,
 }
 
 impl Entry {
-    fn new(message: Stored, publisher: Option<Arc<str>>, budget: &Budget) -> Self {
-        let names = message.topic().len() + publisher.as_ref().map_or(0, |id| id.len());
-        Self { message, serial: 0, publisher, charge: budget.charge(2 * size_of::<Self>() + names) }
+    fn new(message: Stored, budget: &Budget) -> Self {
+        let charge = budget.charge(3 * size_of::<Self>() + message.topic().len());
+        Self { message, serial: 0, charge }
     }
 
     fn size(&self) -> usize {
-        self.message.size() + self.charge.bytes()
+        self.message.memory() + self.charge.bytes()
     }
 }
 
 #[derive(Default)]
-struct Store {
-    entries: BTreeMap<Arc<str>, Entry>,
+struct Messages {
+    by_topic: BTreeMap<Arc<str>, Entry>,
+    index: LevelIndex,
     expiries: BTreeSet<(Time, Arc<str>)>,
     last_serial: u64,
     bytes: usize,
     reports: usize,
-    /// With storage, the topics that have changed since the last batch.
-    changed: BTreeSet<Arc<str>>,
-    marked_in: u64,
+    version: Version,
 }
 
-impl Store {
+impl Messages {
     fn len(&self) -> usize {
-        self.entries.len() - self.reports
+        self.by_topic.len() - self.reports
     }
 
     fn check_room(
@@ -63,269 +67,241 @@ impl Store {
         allowance: usize,
         cx: &Context,
     ) -> Result<(), Refusal> {
-        let (replaced, most) = (
-            self.entries.get(topic).map_or(0, Entry::size),
-            cx.config.limits.max_retained_messages,
-        );
+        let replaced = self.by_topic.get(topic).map_or(0, Entry::size);
+        let (most, total) = (cx.config.limits.max_retained_messages, self.bytes + size);
         if is_report(topic) || size <= replaced {
             Ok(())
         } else if replaced == 0 && self.len() >= most {
             Err(Refusal::TooManyRetained(most))
-        } else if self.bytes - replaced + size > allowance {
+        } else if total - replaced > allowance {
             Err(Refusal::MemoryBudget)
+        } else if cx.store_space().is_some_and(|space| total - replaced > space.allowance()) {
+            Err(Refusal::StoreFull)
         } else {
             Ok(())
         }
     }
 
-    fn note_change(&mut self, topic: &str, bytes: usize, cx: &Context) {
-        if let Some(journal) = cx.journal.as_ref().filter(|_| !is_report(topic)) {
-            // A topic that changes again costs the batch nothing more.
-            if !self.changed.contains(topic) {
-                self.changed.insert(topic.into());
-                journal.add_unsaved(bytes);
-            }
-            journal.mark(None, &mut self.marked_in);
-        }
-    }
-
     fn insert(&mut self, mut entry: Entry) {
-        let topic = Arc::<str>::from(entry.message.topic());
-        self.remove(&topic);
         self.last_serial += 1;
         entry.serial = self.last_serial;
-        if is_report(&topic) {
-            self.reports += 1
+        let message = entry.message.clone();
+        let (topic, size) = (message.topic(), entry.size());
+        match self.by_topic.get_mut(topic) {
+            Some(place) => {
+                let old = std::mem::replace(place, entry);
+                self.uncount(&old);
+            }
+            None => {
+                self.by_topic.insert(topic.into(), entry);
+                self.index.update(topic, true, &self.by_topic);
+            }
+        }
+        if is_report(topic) {
+            self.reports += 1;
         } else {
-            self.bytes += entry.size()
+            self.bytes += size;
         }
-        if let Some(expires_at) = entry.message.expires_at() {
-            self.expiries.insert((expires_at, topic.clone()));
-        }
-        self.entries.insert(topic, entry);
+        self.expiries.extend(message.expires_at().map(|expires_at| (expires_at, topic.into())));
     }
 
-    fn delete(&mut self, topic: &str, cx: &Context) -> bool {
-        let is_there = !is_report(topic) && self.entries.contains_key(topic);
-        if is_there {
-            self.remove(topic);
-            self.note_change(topic, 0, cx);
+    fn uncount(&mut self, entry: &Entry) {
+        let topic = entry.message.topic();
+        if is_report(topic) {
+            self.reports -= 1;
+        } else {
+            self.bytes -= entry.size();
+        }
+        if let Some(expires_at) = entry.message.expires_at() {
+            self.expiries.remove(&(expires_at, topic.into()));
+        }
+    }
+
+    /// False if there was none.
+    fn remove(&mut self, topic: &str) -> bool {
+        let Some(entry) = self.by_topic.remove(topic) else { return false };
+        self.index.update(topic, false, &self.by_topic);
+        self.uncount(&entry);
+        true
+    }
+
+    fn delete(&mut self, topic: &str, tx: &mut Transaction<'_>) -> bool {
+        let is_there = self.remove(topic);
+        if is_there && !is_report(topic) {
+            tx.record(&mut self.version, Change::RetainedDeleted(topic.into()));
         }
         is_there
     }
 
-    fn remove(&mut self, topic: &str) {
-        if let Some((topic, entry)) = self.entries.remove_entry(topic) {
-            if is_report(&topic) {
-                self.reports -= 1
-            } else {
-                self.bytes -= entry.size()
-            }
-            if let Some(expires_at) = entry.message.expires_at() {
-                self.expiries.remove(&(expires_at, topic));
-            }
+    /// The first message from `from` on whose topic the filter matches. Or else where to go on, if anywhere.
+    fn search(&self, filter: &str, from: Bound<&str>) -> Result<&Entry, Option<&str>> {
+        // Every match is this, or starts with this and a slash. `0` follows `/`.
+        let wildcard = filter.find(['+', '#']);
+        let start = &filter[..wildcard.map_or(filter.len(), |at| at.saturating_sub(1))];
+        let is_past = |topic: &str| match topic.strip_prefix(start) {
+            _ if wildcard.is_none() => topic > start,
+            _ if wildcard == Some(0) => false,
+            Some(rest) => rest >= "0",
+            None => topic > start,
+        };
+        let from = match from {
+            Bound::Included(topic) | Bound::Excluded(topic) if topic >= start => from,
+            _ => Bound::Included(start),
+        };
+        let entries = |from| self.by_topic.range::<str, _>((from, Bound::Unbounded));
+        let (first, entry) =
+            entries(from).next().filter(|(topic, _)| !is_past(topic)).ok_or(None)?;
+        if topic::matches(filter, first) {
+            return Ok(entry);
         }
+
+        let mut blocks = self.index.blocks_from(first, filter).enumerate();
+        let stops = |(count, (start, may_match)): &(usize, (&str, bool))| {
+            *may_match || *count == BLOCKS_AT_ONCE || is_past(start)
+        };
+        let (_, (block, _)) =
+            blocks.find(stops).filter(|(_, (start, _))| !is_past(start)).ok_or(None)?;
+        let next = blocks.next().map(|(_, (start, _))| start);
+        let own = entries(Bound::Included(block.max(first)));
+        let mut own = own.take_while(|(topic, _)| next.is_none_or(|next| ***topic < *next));
+        own.find(|(topic, _)| topic::matches(filter, topic)).map(|(_, entry)| entry).ok_or(next)
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Retained(RwLock<Store>);
+#[repr(align(64))]
+struct TopicLock(Mutex<()>);
+
+#[derive(Default)]
+pub(crate) struct Retained {
+    messages: RwLock<Messages>,
+    topic_locks: [TopicLock; TOPIC_LOCKS],
+    hasher: RandomState,
+}
 
 impl Retained {
+    /// Keeps out other retained publishes to this topic, and to some that share its lock.
+    pub(super) fn lock_topic(&self, topic: &str) -> MutexGuard<'_, ()> {
+        self.topic_locks[self.hasher.hash_one(topic) as usize % TOPIC_LOCKS].0.lock()
+    }
+
     /// Replaces the topic's message, or removes it if the payload is empty [MQTT-3.3.1-5, -6].
     pub(super) fn update(
         &self,
         incoming: &mut Incoming<'_>,
-        publisher: Option<&Arc<str>>,
-        cx: &Context,
+        tx: &mut Transaction<'_>,
     ) -> Result<(), Refusal> {
-        let message = incoming.message;
-        let allowance = cx.budget.allowance();
-        let entry = (!message.payload.is_empty())
-            .then(|| Entry::new(incoming.stored(&cx.budget), publisher.cloned(), &cx.budget));
-        let mut store = self.0.write();
-        match entry {
-            Some(entry) => {
-                store.check_room(message.topic, entry.size(), allowance, cx)?;
-                store.insert(entry);
-            }
-            None if store.entries.contains_key(message.topic) => store.remove(message.topic),
-            None => {
-                // There is nothing to write, but an earlier deletion may not be synced yet.
-                if let Some(journal) = &cx.journal {
-                    journal.depend_on(store.marked_in);
-                }
-                return Ok(());
-            }
+        let (MessageRef { topic, payload, .. }, budget) = (incoming.message, &tx.cx.budget);
+        let allowance = budget.allowance();
+        let message = incoming.stored(budget);
+        let entry = (!payload.is_empty()).then(|| Entry::new(message.clone(), budget));
+
+        let mut messages = self.messages.write();
+        if let Some(entry) = entry {
+            messages.check_room(topic, entry.size(), allowance, tx.cx)?;
+            messages.insert(entry);
+        } else if !messages.remove(topic) {
+            // There is nothing to write, but an earlier deletion may not be committed yet.
+            tx.depend_on(messages.version.commit);
+            return Ok(());
         }
-        store.note_change(message.topic, message.size(), cx);
+        if !is_report(topic) {
+            tx.record(&mut messages.version, Change::Retained(message));
+        }
         Ok(())
     }
 
-    pub(super) fn clear(&self, cx: &Context) {
-        let mut store = self.0.write();
-        let topics: Vec<Arc<str>> = store.entries.keys().cloned().collect();
-        topics.iter().for_each(|topic| _ = store.delete(topic, cx));
+    pub(super) fn clear(&self, tx: &mut Transaction<'_>) {
+        let mut messages = self.messages.write();
+        let topics: Vec<Arc<str>> =
+            messages.by_topic.keys().filter(|it| !is_report(it)).cloned().collect();
+        topics.iter().for_each(|topic| _ = messages.delete(topic, tx));
     }
 
     /// False if there was none, or it is one of the broker's reports.
-    pub(crate) fn delete(&self, topic: &str, cx: &Context) -> bool {
-        self.0.write().delete(topic, cx)
+    pub(crate) fn delete(&self, topic: &str, tx: &mut Transaction<'_>) -> bool {
+        !is_report(topic) && self.messages.write().delete(topic, tx)
     }
 
     /// How many there are, and their bytes.
     pub(crate) fn size(&self) -> (usize, usize) {
-        let store = self.0.read();
-        (store.len(), store.bytes)
+        let messages = self.messages.read();
+        (messages.len(), messages.bytes)
     }
 
-    pub(crate) fn has(&self, topic: &str) -> bool {
-        self.0.read().entries.contains_key(topic)
-    }
-
-    pub(crate) fn has_other_than(&self, topic: &str, publisher: &str) -> bool {
-        let store = self.0.read();
-        store.entries.get(topic).is_some_and(|entry| entry.publisher.as_deref() != Some(publisher))
+    pub(crate) fn get(&self, topic: &str) -> Option<Stored> {
+        self.messages.read().by_topic.get(topic).map(|entry| entry.message.clone())
     }
 
     pub(super) fn check_room(&self, message: &MessageRef<'_>, cx: &Context) -> Result<(), Refusal> {
-        self.0.read().check_room(message.topic, message.size(), cx.budget.allowance(), cx)
+        self.messages.read().check_room(message.topic, message.size(), cx.budget.allowance(), cx)
     }
 
-    pub(super) fn restore(&self, rows: Vec<RetainedRow>, budget: &Budget) {
-        let mut store = self.0.write();
-        rows.into_iter()
-            .for_each(|row| store.insert(Entry::new(row.message, row.publisher, budget)));
+    pub(super) fn restore(&self, message: Stored, budget: &Budget) {
+        self.messages.write().insert(Entry::new(message, budget));
     }
 
-    pub(super) fn collect_changes(&self, batch: &mut Batch) {
-        let mut store = self.0.write();
-        for topic in std::mem::take(&mut store.changed) {
-            let row = store.entries.get(&topic).map(|entry| RetainedRow {
-                message: entry.message.clone(),
-                publisher: entry.publisher.clone(),
-            });
-            batch.retained.push((topic, row));
-        }
-    }
-
-    /// The serial of the newest message, unless there is none to replay.
-    pub(crate) fn last_serial(&self, filter: &str) -> Option<u64> {
-        let store = self.0.read();
-        (store.len() > 0 || filter.starts_with('$')).then_some(store.last_serial)
+    /// The serial of the newest message, unless there is none that the filter could match.
+    pub(crate) fn serial_for(&self, filter: &str) -> Option<u64> {
+        let messages = self.messages.read();
+        let may_match = !matches!(messages.search(filter, Bound::Unbounded), Err(None));
+        may_match.then_some(messages.last_serial)
     }
 
     /// Frees some of the messages that have expired, and says when the next one does.
-    pub(super) fn remove_expired(&self, cx: &Context, now: Time) -> Option<Time> {
-        let mut store = self.0.write();
+    pub(super) fn remove_expired(&self, tx: &mut Transaction<'_>) -> Option<Time> {
         for _ in 0..EXPIRIES_AT_ONCE {
-            let (expires_at, topic) = store.expiries.first()?.clone();
-            if expires_at > now {
+            let mut messages = self.messages.write();
+            let (expires_at, topic) = messages.expiries.first()?.clone();
+            if expires_at > tx.now {
                 return Some(expires_at);
             }
-            store.remove(&topic);
-            store.note_change(&topic, 0, cx);
+            messages.delete(&topic, tx);
         }
-        Some(now)
+        Some(tx.now)
     }
 }
 
 impl RetainedSource for Retained {
     fn step(&self, cursor: &mut Cursor, client_id: &str, now: Time) -> Step {
-        let store = self.0.read();
-        let from = cursor.from.as_ref().map(String::as_str);
-        let Some((topic, entry)) = store.entries.range::<str, _>((from, Bound::Unbounded)).next()
-        else {
-            return Step::Done;
-        };
-        let matches = match seek(&cursor.filter, topic) {
-            Seek::End => return Step::Done,
-            Seek::To(next) => {
-                cursor.from = Bound::Included(next);
-                return Step::Skipped;
-            }
-            Seek::Next => false,
-            Seek::Match => true,
-        };
-        cursor.from = Bound::Excluded(topic.to_string());
-        let is_own = cursor.no_local && entry.publisher.as_deref() == Some(client_id);
-        if matches
-            && !is_own
-            && entry.serial <= cursor.last_serial
-            && !entry.message.has_expired(now)
-        {
-            Step::Found(entry.message.clone())
-        } else {
-            Step::Skipped
+        let messages = self.messages.read();
+        let Entry { message, serial, .. } =
+            match messages.search(&cursor.filter, cursor.from.as_ref().map(String::as_str)) {
+                Ok(entry) => entry,
+                Err(None) => return Step::Done,
+                Err(Some(next)) => {
+                    cursor.from = Bound::Included(next.to_owned());
+                    return Step::Skipped;
+                }
+            };
+        cursor.from = Bound::Excluded(message.topic().to_owned());
+        if (cursor.no_local && message.is_from(client_id)) || message.has_expired(now) {
+            return Step::Skipped;
         }
+        cursor.has_met_newer |= serial > cursor.serials.end();
+        if cursor.serials.contains(serial) { Step::Found(message.clone()) } else { Step::Skipped }
     }
-}
 
-enum Seek {
-    Match,
-    Next,
-    /// Nothing before this topic can match.
-    To(String),
-    End,
-}
-
-/// Holds `topic` against `filter`, and says how far a mismatch lets the search jump.
-fn seek(filter: &str, topic: &str) -> Seek {
-    if topic.starts_with('$') && filter.starts_with(['+', '#']) {
-        return Seek::To("%".to_owned()); // MQTT-4.7.2-1; `%` follows `$`.
+    fn last_serial(&self) -> u64 {
+        self.messages.read().last_serial
     }
-    let mut wanted_levels = filter.split('/');
-    let mut matched = 0;
-    for level in topic.split('/') {
-        let parent = &topic[..matched];
-        match wanted_levels.next() {
-            Some("#") => return Seek::Match,
-            Some(wanted) if wanted == "+" || wanted == level => matched += level.len() + 1,
-            Some(wanted) => {
-                let places = [format!("{parent}{wanted}"), format!("{parent}{wanted}/")];
-                let ahead = places.into_iter().find(|place| place.as_str() > topic);
-                return ahead.map_or_else(|| past(parent), Seek::To);
-            }
-            None => return past(parent),
-        }
-    }
-    if matches!(wanted_levels.next(), None | Some("#")) { Seek::Match } else { Seek::Next }
-}
-
-/// Past every topic under `parent`, which is empty or ends in a slash. `0` follows `/`.
-fn past(parent: &str) -> Seek {
-    parent.strip_suffix('/').map_or(Seek::End, |parent| Seek::To(format!("{parent}0")))
 }
 
 #[cfg(test)]
 mod tests {
-    use caddis_codec::topic;
-
     use super::*;
-    use crate::message::{Message, OwnedMessage};
+    use crate::message::{Envelope, Message, OwnedMessage};
     use crate::router::trie::tests::{random_filter, random_name};
 
-    fn store_with(topics: &BTreeSet<String>) -> Retained {
-        let (retained, budget) = (Retained::default(), Budget::new(1 << 30));
-        for topic in topics {
-            let message = OwnedMessage::new(Message::new(topic, "x"));
-            retained.0.write().insert(Entry::new(
-                Incoming::new(message.at(Time::START)).stored(&budget),
-                None,
-                &budget,
-            ));
-        }
+    fn retain(retained: &Retained, topic: &str) {
+        let (message, budget) = (OwnedMessage::new(Message::new(topic, "x")), Budget::new(1 << 30));
         retained
+            .restore(Stored::new(&message.at(Time::START), Envelope::default(), &budget), &budget);
     }
 
     /// The topics that a replay finds, and the steps that it takes.
     fn replay(retained: &Retained, filter: &str) -> (Vec<String>, usize) {
-        let mut cursor = Cursor {
-            filter: filter.into(),
-            from: Bound::Unbounded,
-            last_serial: u64::MAX,
-            no_local: false,
-        };
+        let mut cursor = Cursor::new(filter, Bound::Unbounded, u64::MAX);
         let (mut found, mut steps) = (Vec::new(), 0);
         loop {
             steps += 1;
@@ -338,30 +314,50 @@ mod tests {
     }
 
     #[test]
-    fn replay_agrees_with_a_naive_matcher() {
-        for seed in 0..50 {
+    fn replay_agrees_with_a_naive_matcher_as_topics_come_and_go() {
+        for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let topics: BTreeSet<_> =
-                (0..random.usize(1..400)).map(|_| random_name(&mut random)).collect();
-            let retained = store_with(&topics);
-            for _ in 0..100 {
-                let filter = random_filter(&mut random);
-                let expected: Vec<_> =
-                    topics.iter().filter(|name| topic::matches(&filter, name)).cloned().collect();
-                assert_eq!(
-                    replay(&retained, &filter).0,
-                    expected,
-                    "seed {seed}, filter {filter:?}"
-                );
+            let (retained, mut topics) = (Retained::default(), BTreeSet::new());
+            for removals in [0, 2, 250] {
+                for _ in 0..random.usize(1..2000) {
+                    let mut name = random_name(&mut random);
+                    if random.u8(..) < removals {
+                        name = topics.range(name.clone()..).next().cloned().unwrap_or(name);
+                        assert_eq!(retained.messages.write().remove(&name), topics.remove(&name));
+                    } else {
+                        retain(&retained, &name);
+                        topics.insert(name);
+                    }
+                }
+                for filter in [(); 50].map(|()| random_filter(&mut random)) {
+                    let expected = topics.iter().filter(|name| topic::matches(&filter, name));
+                    assert!(
+                        expected.eq(&replay(&retained, &filter).0),
+                        "seed {seed}, filter {filter:?}"
+                    );
+                }
             }
         }
     }
 
     #[test]
     fn replay_jumps_over_what_cannot_match() {
-        let topics = (0..10_000).map(|n| format!("site{}/device{n}/state", n % 2)).collect();
-        let (found, steps) = replay(&store_with(&topics), "+/device5000/#");
-        assert_eq!(found, ["site0/device5000/state"]);
-        assert!(steps < 20, "{steps} steps");
+        let retained = Retained::default();
+        for device in 0..10_000 {
+            retain(&retained, &format!("fleet/dev{device}/config"));
+            retain(&retained, &format!("fleet/dev{device}/state"));
+        }
+        retain(&retained, "fleet/dev77/cmd");
+
+        for (filter, matches) in [
+            ("+/dev5000/#", 2),
+            ("fleet/+/cmd", 1),
+            ("+/+/cmd/#", 1),
+            ("fleet/+", 0),
+            ("fleet/dev1/#", 2),
+        ] {
+            let (found, steps) = replay(&retained, filter);
+            assert!(found.len() == matches && steps < 30, "{filter}: {steps} steps for {found:?}");
+        }
     }
 }

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering;
 
 use caddis_codec::QoS;
 
-use super::Router;
 use super::group::Group;
+use super::subscriptions::Subscriptions;
 use crate::events::Denial;
-use crate::message::{Identifiers, MessageRef, Terms};
+use crate::message::{DeliveryOptions, Identifiers, MessageRef};
 use crate::session::Session;
 
 /// One session, with all its filters that match taken together.
@@ -21,8 +21,8 @@ pub(super) struct Target {
 
 impl Target {
     #[inline]
-    pub(super) fn terms(&self, message: &MessageRef<'_>) -> Terms {
-        Terms {
+    pub(super) fn options(&self, message: &MessageRef<'_>) -> DeliveryOptions {
+        DeliveryOptions {
             qos: self.qos.min(message.qos),
             retain: message.retain && self.retain_as_published,
             identifiers: self.identifiers.clone(),
@@ -42,8 +42,6 @@ pub(crate) struct Route {
     pub(super) groups: Vec<Arc<Group>>,
     /// Those whose filters match, but who may not read the topic.
     pub(super) denied: Vec<(Arc<Session>, Denial)>,
-    /// Trie nodes, subscriptions and deliveries since it was last taken.
-    pub(super) work: usize,
 }
 
 impl Route {
@@ -60,8 +58,14 @@ impl Route {
         self.topic == topic
     }
 
-    pub(crate) fn take_work(&mut self) -> usize {
-        std::mem::take(&mut self.work)
+    /// Whether it has several connected subscribers, or one that no publisher waits for.
+    pub(super) fn has_others(&self) -> bool {
+        let sessions = self.sessions.iter().filter_map(|target| {
+            let queue = &mut target.session.lock().queue;
+            queue.is_connected().then(|| queue.is_awaited())
+        });
+        let mut awaited = sessions.chain(self.groups.iter().filter_map(|group| group.is_awaited()));
+        awaited.next().is_some_and(|is_awaited| !is_awaited || awaited.next().is_some())
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -83,23 +87,27 @@ impl Route {
     }
 }
 
-impl Router {
+impl Subscriptions {
+    /// Gives the number of trie nodes and subscriptions that it looked at.
     #[inline]
-    pub(super) fn update_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) {
-        if route.table_version != self.table_version.load(Ordering::SeqCst) || !route.is_for(topic)
-        {
-            self.find_route(route, topic, publisher);
-        }
+    pub(super) fn update_route(
+        &self,
+        route: &mut Route,
+        topic: &str,
+        publisher: Option<&str>,
+    ) -> usize {
+        let is_current = route.table_version == self.version.load(Ordering::SeqCst);
+        if is_current && route.is_for(topic) { 0 } else { self.find_route(route, topic, publisher) }
     }
 
-    fn find_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) {
+    fn find_route(&self, route: &mut Route, topic: &str, publisher: Option<&str>) -> usize {
         route.clear();
         route.topic.push_str(topic);
-        let mut filters = 0;
+        let (mut filters, mut work) = (0, 0);
         let table = self.table.read();
-        route.table_version = self.table_version.load(Ordering::SeqCst);
+        route.table_version = self.version.load(Ordering::SeqCst);
         let nodes = table.trie.visit(topic, &mut |found| {
-            route.work += found.sessions.len();
+            work += found.sessions.len();
             filters += usize::from(!found.sessions.is_empty());
             route.groups.extend(found.groups.values().cloned());
             for subscriber in found.sessions.values() {
@@ -119,15 +127,16 @@ impl Router {
         });
         let has_rules = table.rules.is_some();
         drop(table);
-        route.work += nodes;
+
         if filters > 1 {
             route.merge_overlaps();
         }
         if has_rules {
             route.sessions.retain(|Target { session, .. }| {
-                let verdict = session.lock().outbox.check_read(topic);
+                let verdict = session.lock().check_read(topic);
                 verdict.map_err(|denial| route.denied.push((session.clone(), denial))).is_ok()
             });
         }
+        work + nodes
     }
 }

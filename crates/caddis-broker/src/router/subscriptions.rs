@@ -1,29 +1,27 @@
-//! Adding and removing subscriptions.
+//! Who subscribes to what: the trie of filters, the shared groups, and the rules that decide who may read.
 
-use std::num::{NonZeroU32, NonZeroU64};
-use std::ops::Bound;
+use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use caddis_codec::{RetainHandling, SubscriptionOptions, topic};
+use caddis_codec::{SubscriptionOptions, topic};
 use foldhash::HashMap;
+use parking_lot::RwLock;
 
-use super::Router;
-use super::durable::Saved;
 use super::group::Group;
 use super::trie::{Trie, Vacancy};
-use crate::auth::Rules;
-use crate::events::Refusal;
-use crate::message::{GroupId, MessageRef, Terms, Time};
-use crate::session::{Cursor, Replay, Session, SmallMap, shrink};
-use crate::store::SubscriptionRow;
+use crate::auth::{Rights, Rules};
+use crate::message::{DeliveryOptions, GroupId, Identity, MessageRef};
+use crate::session::{Session, SmallMap, shrink};
+use crate::transaction::Transaction;
 
 /// What a subscription is charged for each level of its filter, were no trie node shared.
 const LEVEL_COST: usize = size_of::<Trie<Subscribers>>() + 128;
-const FILTERS_AT_ONCE: usize = 256;
+pub(super) const FILTERS_AT_ONCE: usize = 256;
 
-/// A filter, with its group if it is shared.
-type Subscription = (Box<str>, Option<GroupId>);
+pub(super) fn cost(filter: &str) -> usize {
+    2 * filter.len() + filter.split('/').count() * LEVEL_COST
+}
 
 #[derive(Clone)]
 pub(super) struct Subscriber {
@@ -33,8 +31,8 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub(super) fn terms(&self, message: &MessageRef<'_>, group: GroupId) -> Terms {
-        Terms {
+    pub(super) fn options(&self, message: &MessageRef<'_>, group: GroupId) -> DeliveryOptions {
+        DeliveryOptions {
             qos: self.options.qos.min(message.qos),
             retain: message.retain && self.options.retain_as_published,
             identifiers: self.identifier.into(),
@@ -60,230 +58,108 @@ impl Vacancy for Subscribers {
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// By the key of an ended session, its filters that are still in the trie.
-    unswept: Vec<(u64, Vec<Subscription>)>,
     pub(super) trie: Trie<Subscribers>,
     pub(super) rules: Option<Arc<Rules>>,
-    pub(super) groups: HashMap<GroupId, Arc<Group>>,
+    groups: HashMap<GroupId, Arc<Group>>,
+    /// By the key of an ended session, its filters that are still in the trie.
+    unswept: Vec<(u64, Vec<Box<str>>)>,
 }
 
-#[cfg(test)]
-impl Table {
-    pub(super) fn is_empty(&self) -> bool {
-        self.trie.is_empty() && self.groups.is_empty()
-    }
+#[derive(Default)]
+pub(super) struct Subscriptions {
+    pub(super) table: RwLock<Table>,
+    /// Rises with each change to the table, so that a route knows when it is stale.
+    pub(super) version: AtomicU64,
 }
 
-fn cost(filter: &str) -> usize {
-    2 * filter.len() + filter.split('/').count() * LEVEL_COST
-}
-
-impl Router {
-    /// Adds or replaces a subscription of a connected session, which the caller owns.
-    pub(crate) fn subscribe(
-        &self,
-        session: &Arc<Session>,
-        filter: &str,
-        options: SubscriptionOptions,
-        identifier: Option<NonZeroU32>,
-    ) -> Result<(), Refusal> {
-        let is_new = self.check_subscription(session, filter)?;
-        let replays = match options.retain_handling {
-            RetainHandling::Always => true,
-            RetainHandling::IfNew => is_new,
-            RetainHandling::Never => false,
-        };
-        let row = SubscriptionRow {
-            options,
-            identifier: identifier.map_or(0, NonZeroU32::get),
-            group: None,
-        };
-        let group =
-            self.add_subscription(session, filter, row, replays.then_some(Bound::Unbounded));
-        let mut state = session.lock();
-        state.save_subscription(
-            session.key,
-            filter,
-            Some(SubscriptionRow { group, ..row }),
-            &self.cx,
-        );
-        if state.outbox.pending_replays() > 0 {
-            state.outbox.touch(&self.cx);
-        }
-        Ok(())
+impl Subscriptions {
+    fn change<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
+        let mut table = self.table.write();
+        self.version.fetch_add(1, Ordering::SeqCst);
+        change(&mut table)
     }
 
-    /// Gives the subscription's group. A group that is new takes its id from `row`, if that has one.
-    pub(super) fn add_subscription(
-        &self,
-        session: &Arc<Session>,
-        filter: &str,
-        row: SubscriptionRow,
-        replay_from: Option<Bound<String>>,
-    ) -> Option<GroupId> {
-        let subscriber = Subscriber {
-            session: session.clone(),
-            options: row.options,
-            identifier: NonZeroU32::new(row.identifier),
-        };
-        let group = match topic::split_shared(filter) {
-            Some(parts) => Some(
-                self.change_table(|table| self.join(table, filter, parts, row.group, subscriber)),
-            ),
-            None => {
-                self.add_unshared(filter, subscriber, replay_from);
-                None
-            }
-        };
-        let mut state = session.lock();
-        if state.subscriptions.insert(filter.into(), group).is_none() {
-            let charged = state.charge.bytes();
-            state.charge.set(charged + cost(filter));
-        }
-        group
+    pub(super) fn outdate_routes(&self) {
+        self.change(|_| ());
     }
 
-    /// Lets the groups of these filters, which the session has just subscribed to, send to it.
-    pub(crate) fn start_sharing<'a>(
-        &self,
-        session: &Session,
-        filters: impl Iterator<Item = &'a str>,
-        now: Time,
-    ) {
-        for filter in filters.filter(|filter| topic::split_shared(filter).is_some()) {
-            let id = session.lock().subscriptions.get(filter).copied().flatten();
-            if let Some(group) = id.and_then(|id| self.group(id)) {
-                group.member_connected(session.key, &self.cx, now);
-            }
-        }
-    }
-
-    /// Whether the subscription would be a new one, if it is within the limits.
-    fn check_subscription(&self, session: &Session, filter: &str) -> Result<bool, Refusal> {
-        let limits = &self.cx.config.limits;
-        if self.is_too_deep(topic::split_shared(filter).map_or(filter, |(_, unshared)| unshared)) {
-            return Err(Refusal::FilterTooDeep(limits.max_topic_levels));
-        }
-        let rights = session.lock().outbox.rights.clone();
-        rights.map_or(Ok(()), |rights| rights.check_filter(filter)).map_err(Refusal::Denied)?;
-        let state = session.lock();
-        let is_new = !state.subscriptions.contains_key(filter);
-        if is_new && state.subscriptions.len() >= limits.max_subscriptions {
-            Err(Refusal::TooManySubscriptions(limits.max_subscriptions))
-        } else if state.outbox.pending_replays() > limits.max_subscriptions.max(1024) {
-            Err(Refusal::TooManyReplays)
-        } else if state.charge.bytes() + cost(filter) > self.cx.budget.free_with_reserve() {
-            Err(Refusal::MemoryBudget)
-        } else {
-            Ok(is_new)
-        }
-    }
-
-    fn add_unshared(
-        &self,
-        filter: &str,
-        subscriber: Subscriber,
-        replay_from: Option<Bound<String>>,
-    ) {
-        let Subscriber { session, options, identifier } = subscriber.clone();
-        self.change_table(|table| {
-            table.trie.update(filter, |found| found.sessions.insert(session.key, subscriber));
-            // No publisher sees the subscription until the table is unlocked, so its live messages
-            // queue behind the replay, and whatever is retained from here on is among them.
-            if let Some((from, last_serial)) = replay_from.zip(self.retained.last_serial(filter)) {
-                let no_local = options.no_local;
-                let cursor = Cursor { filter: filter.into(), from, last_serial, no_local };
-                let replay = Replay::new(cursor, options.qos, identifier.into(), &self.cx.budget);
-                session.lock().outbox.add_replay(replay);
-            }
+    /// Adds or replaces a subscription that is not shared. No publisher sees it before `then` has run.
+    pub(super) fn add(&self, filter: &str, subscriber: Subscriber, then: impl FnOnce()) {
+        self.change(|table| {
+            let key = subscriber.session.key;
+            table.trie.update(filter, |found| found.sessions.insert(key, subscriber));
+            then();
         });
     }
 
-    fn join(
+    pub(super) fn remove(&self, filter: &str, session_key: u64) {
+        self.change(|table| table.trie.update(filter, |found| found.sessions.remove(&session_key)));
+    }
+
+    /// `shared` is the share name and the filter that follows it.
+    pub(super) fn join(
         &self,
-        table: &mut Table,
-        filter: &str,
         (share_name, unshared): (&str, &str),
-        saved_id: Option<GroupId>,
         member: Subscriber,
-    ) -> GroupId {
-        let group = table.trie.update(unshared, |found| {
-            let create = || {
-                let id = saved_id.unwrap_or_else(|| {
-                    GroupId(NonZeroU64::new(self.new_key()).unwrap_or(NonZeroU64::MAX))
-                });
-                Arc::new(Group::new(id, filter.into(), &self.cx.budget))
-            };
-            let group = found.groups.get(share_name).cloned().unwrap_or_else(create);
-            found.groups.insert(share_name.into(), group.clone());
+        create: impl FnOnce() -> Group,
+    ) -> Arc<Group> {
+        self.change(|table| {
+            let group = table.trie.update(unshared, |found| {
+                let group = found.groups.get(share_name).cloned();
+                let group = group.unwrap_or_else(|| Arc::new(create()));
+                found.groups.insert(share_name.into(), group.clone());
+                group
+            });
+            table.groups.insert(group.id, group.clone());
+            group.join(member);
             group
-        });
-        table.groups.insert(group.id, group.clone());
-        if member.session.lock().outbox.is_durable() {
-            group.make_durable();
-            self.saved.lock().insert(group.id.0.get(), Saved::Group(group.clone()));
-        }
-        group.join(member);
-        group.id
+        })
     }
 
-    /// Removes a subscription of a session that the caller owns. False if there was none.
-    pub(crate) fn unsubscribe(&self, session: &Session, filter: &str) -> bool {
-        {
-            let mut state = session.lock();
-            if state.subscriptions.remove(filter).is_none() {
-                return false;
-            }
-            state.save_subscription(session.key, filter, None, &self.cx);
-            let charged = state.charge.bytes();
-            state.charge.set(charged - cost(filter));
-        }
-        self.remove_from_table(session.key, filter);
-        true
+    /// Gives the group if that was its last member.
+    pub(super) fn leave(
+        &self,
+        (share_name, unshared): (&str, &str),
+        session_key: u64,
+        tx: &mut Transaction<'_>,
+    ) -> Option<Arc<Group>> {
+        self.change(|table| {
+            let ended = table.trie.update(unshared, |found| {
+                let is_deserted = found.groups.get(share_name)?.leave(session_key, tx);
+                is_deserted.then(|| found.groups.remove(share_name))?
+            })?;
+            table.groups.remove(&ended.id);
+            shrink(&mut table.groups, 0);
+            Some(ended)
+        })
     }
 
-    /// For a session that is ending. To remove many filters at once would hold everyone else up, so
-    /// those are left to [`sweep`](Self::sweep). A group must know of a lost member now.
-    pub(super) fn unsubscribe_all(&self, session: &Session) {
-        let mut filters = std::mem::take(&mut session.lock().subscriptions).into_entries();
-        let are_few = filters.len() <= FILTERS_AT_ONCE;
-        session.has_ended.store(true, Ordering::SeqCst);
-        for (filter, _) in filters.extract_if(.., |(_, group)| are_few || group.is_some()) {
-            self.remove_from_table(session.key, &filter);
-        }
-        if !filters.is_empty() {
-            self.change_table(|table| table.unswept.push((session.key, filters)));
-        }
+    /// For the many filters of an ended session. To remove them at once would hold everyone else up.
+    pub(super) fn remove_later(&self, session_key: u64, filters: Vec<Box<str>>) {
+        self.change(|table| table.unswept.push((session_key, filters)));
     }
 
-    /// Removes some of the filters that ended sessions left behind. True if there are more.
+    /// Removes some of those. True if there are more.
     pub(super) fn sweep(&self) -> bool {
+        if self.table.read().unswept.is_empty() {
+            return false;
+        }
         let mut table = self.table.write();
         let Some((key, mut filters)) = table.unswept.pop() else { return false };
-        for (filter, _) in filters.drain(filters.len().saturating_sub(FILTERS_AT_ONCE)..) {
+        for filter in filters.drain(filters.len().saturating_sub(FILTERS_AT_ONCE)..) {
             table.trie.update(&filter, |found| found.sessions.remove(&key));
         }
         table.unswept.extend((!filters.is_empty()).then_some((key, filters)));
         !table.unswept.is_empty()
     }
 
-    fn remove_from_table(&self, session_key: u64, filter: &str) {
-        let Some((share_name, unshared)) = topic::split_shared(filter) else {
-            return self.change_table(|table| {
-                table.trie.update(filter, |found| found.sessions.remove(&session_key));
-            });
-        };
-        let ended = self.change_table(|table| {
-            let ended = table.trie.update(unshared, |found| {
-                let is_deserted = found.groups.get(share_name)?.leave(session_key);
-                is_deserted.then(|| found.groups.remove(share_name))?
-            })?;
-            table.groups.remove(&ended.id);
-            shrink(&mut table.groups, 0);
-            Some(ended)
-        });
-        if let Some(group) = ended {
-            group.end(&self.cx);
+    pub(super) fn get(&self, filter: &str, session_key: u64) -> Option<Subscriber> {
+        let table = self.table.read();
+        match topic::split_shared(filter) {
+            Some((name, unshared)) => {
+                table.trie.get(unshared)?.groups.get(name)?.member(session_key)
+            }
+            None => table.trie.get(filter)?.sessions.get(&session_key).cloned(),
         }
     }
 
@@ -291,9 +167,30 @@ impl Router {
         self.table.read().groups.get(&id).cloned()
     }
 
-    pub(super) fn change_table<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
-        let mut table = self.table.write();
-        self.table_version.fetch_add(1, Ordering::SeqCst);
-        change(&mut table)
+    pub(super) fn groups(&self) -> Vec<Arc<Group>> {
+        self.table.read().groups.values().cloned().collect()
+    }
+
+    pub(super) fn replace_rules(&self, rules: Option<Arc<Rules>>) -> Option<Arc<Rules>> {
+        self.change(|table| std::mem::replace(&mut table.rules, rules))
+    }
+
+    /// The rights of a client, which need not exist.
+    pub(super) fn rights_of(&self, client_id: &Arc<str>, identity: &Identity) -> Option<Rights> {
+        self.table.read().rules.as_ref()?.rights(identity, client_id)
+    }
+
+    /// The table stays locked meanwhile, so that older rules cannot overwrite newer ones.
+    pub(super) fn apply_rules(&self, session: &Session) {
+        let (table, mut state) = (self.table.read(), session.lock());
+        let rights =
+            table.rules.as_ref().and_then(|it| it.rights(&state.identity, &session.client_id));
+        state.rights = rights.map(Arc::new);
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_vacant(&self) -> bool {
+        let table = self.table.read();
+        table.trie.is_empty() && table.groups.is_empty()
     }
 }

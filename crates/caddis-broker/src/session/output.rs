@@ -4,16 +4,19 @@ use std::cell::RefCell;
 use std::io::IoSlice;
 
 use crate::events::Flow;
-use crate::message::Stored;
+use crate::message::{Charge, Stored};
+use crate::transaction::{Condition, Context};
 
 /// A payload and properties of this size go out from where they are stored, by vectored write.
-pub(super) const SPLICE_FROM: usize = 8 * 1024;
+pub(crate) const SPLICE_FROM: usize = 8 * 1024;
 /// Past these sizes, messages wait in the queue.
 const MAX_COPIED: usize = 64 * 1024;
 const MAX_TOTAL: usize = 512 * 1024;
 
+/// Past this size, an output needs buffer memory to take more messages.
+const SMALL: usize = 2 * 1024;
 const NEW_BUFFER: usize = 1024;
-const MAX_POOLED_BYTES: usize = 8 * 1024 * 1024;
+const MAX_POOLED_BYTES: usize = 6 * 1024 * 1024;
 
 /// Spare buffers, so that an idle connection owns none and a busy one allocates none.
 #[derive(Default)]
@@ -22,7 +25,31 @@ struct Pool {
     bytes: usize,
 }
 
-thread_local!(static POOL: RefCell<Pool> = RefCell::default());
+thread_local! {
+    static SMALL_BUFFERS: RefCell<Pool> = RefCell::default();
+    static LARGE_BUFFERS: RefCell<Pool> = RefCell::default();
+}
+
+impl Pool {
+    fn take(&mut self, most: usize) -> Option<Vec<u8>> {
+        let buffer = self.buffers.pop_if(|buffer| buffer.capacity() <= most)?;
+        self.bytes -= buffer.capacity();
+        Some(buffer)
+    }
+}
+
+fn recycle(mut buffer: Vec<u8>) {
+    if (NEW_BUFFER..=2 * MAX_COPIED).contains(&buffer.capacity()) {
+        buffer.clear();
+        let pool = if buffer.capacity() <= 2 * SMALL { &SMALL_BUFFERS } else { &LARGE_BUFFERS };
+        pool.with_borrow_mut(|pool| {
+            if pool.bytes < MAX_POOLED_BYTES {
+                pool.bytes += buffer.capacity();
+                pool.buffers.push(buffer);
+            }
+        });
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Output {
@@ -33,8 +60,11 @@ pub(crate) struct Output {
     packets: u32,
     pub(super) messages: u32,
     pub(super) payload_bytes: usize,
-    /// The batch of changes that must be synced before it may leave.
-    pub(crate) depends_on: u64,
+    /// For its buffer memory, once it is not small.
+    charge: Option<Charge>,
+    /// The one before it was not small, so it starts with a large buffer, which spares a copy.
+    expects_much: bool,
+    pub(crate) waits_for: Condition,
 }
 
 impl Output {
@@ -50,8 +80,43 @@ impl Output {
         self.copied.is_empty()
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        self.copied.len() < MAX_COPIED && self.len() < MAX_TOTAL
+    /// Whether it takes another message.
+    #[inline]
+    pub(super) fn has_room(&mut self, cx: &Context) -> bool {
+        if self.len() < SMALL {
+            if std::mem::take(&mut self.expects_much) {
+                self.grow(cx);
+            }
+            return true;
+        }
+        let needed = (self.copied.len() + SMALL).max(self.copied.capacity()) + self.spliced_len;
+        self.copied.len() < MAX_COPIED
+            && self.len() < MAX_TOTAL
+            && (self.charge.as_ref().is_some_and(|charge| needed <= charge.bytes())
+                || self.grow(cx))
+    }
+
+    fn grow(&mut self, cx: &Context) -> bool {
+        let capacity =
+            (self.copied.len() + 2 * SMALL + 1).next_power_of_two().max(self.copied.capacity());
+        let allowance = cx.buffer_allowance().saturating_sub(self.spliced_len);
+        if capacity > allowance {
+            return false;
+        }
+        if self.copied.capacity() <= 2 * SMALL
+            && let Some(mut large) = LARGE_BUFFERS.with_borrow_mut(|pool| pool.take(allowance))
+        {
+            large.extend_from_slice(&self.copied);
+            recycle(std::mem::replace(&mut self.copied, large));
+        }
+        self.copied.reserve_exact(capacity.min(2 * MAX_COPIED).saturating_sub(self.copied.len()));
+        self.account(cx);
+        true
+    }
+
+    fn account(&mut self, cx: &Context) {
+        let bytes = self.copied.capacity() + self.spliced_len;
+        self.charge.get_or_insert_with(|| cx.buffers.charge(0)).set(bytes);
     }
 
     /// Whether there is a PUBLISH in it, so that writing it shows the client taking messages.
@@ -69,6 +134,13 @@ impl Output {
         }
     }
 
+    /// Leaves an empty one in its place.
+    #[inline]
+    pub(super) fn take(&mut self) -> Self {
+        let expects_much = self.expects_much || self.copied.len() >= SMALL;
+        std::mem::replace(self, Self { expects_much, ..Self::default() })
+    }
+
     /// Takes back the last packet, which began at `start`.
     pub(crate) fn retract(&mut self, start: usize) {
         self.copied.truncate(start);
@@ -80,14 +152,16 @@ impl Output {
     pub(crate) fn buffer(&mut self) -> &mut Vec<u8> {
         self.packets += 1;
         if self.copied.capacity() == 0 {
-            self.copied = spare_buffer();
+            let spare = SMALL_BUFFERS.with_borrow_mut(|pool| pool.take(usize::MAX));
+            self.copied = spare.unwrap_or_else(|| Vec::with_capacity(NEW_BUFFER));
         }
         &mut self.copied
     }
 
-    pub(super) fn splice(&mut self, message: Stored, with_properties: bool) {
+    pub(super) fn splice(&mut self, message: Stored, with_properties: bool, cx: &Context) {
         self.spliced_len += message.tail(with_properties).len();
         self.splices.push((self.copied.len(), message, with_properties));
+        self.account(cx);
     }
 
     /// All of it from `written` on, unless a payload is spliced in.
@@ -114,22 +188,6 @@ impl Output {
 
     /// Empties it, and hands the buffer back.
     pub(crate) fn recycle(&mut self) {
-        let mut buffer = std::mem::take(self).copied;
-        if (NEW_BUFFER..=2 * MAX_COPIED).contains(&buffer.capacity()) {
-            buffer.clear();
-            POOL.with_borrow_mut(|pool| {
-                if pool.bytes < MAX_POOLED_BYTES {
-                    pool.bytes += buffer.capacity();
-                    pool.buffers.push(buffer);
-                }
-            });
-        }
+        recycle(std::mem::take(self).copied);
     }
-}
-
-fn spare_buffer() -> Vec<u8> {
-    POOL.with_borrow_mut(|pool| {
-        let buffer = pool.buffers.pop().inspect(|buffer| pool.bytes -= buffer.capacity());
-        buffer.unwrap_or_else(|| Vec::with_capacity(NEW_BUFFER))
-    })
 }

@@ -2,6 +2,8 @@
 //!
 //! redb writes as soon as it opens a file, before it has checked it. Those writes are held back here
 //! until the store has proved sound and of a known format, so a file that is refused stays untouched.
+//!
+//! The file and its lock outlast redb's use of them, so redb's calls to lock and close it end here.
 
 use std::io;
 use std::sync::Arc;
@@ -39,14 +41,14 @@ pub(super) struct Backend(Arc<Inner>);
 
 #[derive(Debug)]
 struct Inner {
-    file: Box<dyn StorageBackend>,
+    file: Arc<dyn StorageBackend>,
     /// Nothing once writes go through.
     held: RwLock<Option<Vec<Step>>>,
     syncs: Arc<Syncs>,
 }
 
 impl Backend {
-    pub(super) fn holding_writes(file: Box<dyn StorageBackend>, syncs: Arc<Syncs>) -> Self {
+    pub(super) fn holding_writes(file: Arc<dyn StorageBackend>, syncs: Arc<Syncs>) -> Self {
         Self(Arc::new(Inner { file, held: RwLock::new(Some(Vec::new())), syncs }))
     }
 
@@ -139,9 +141,5 @@ impl StorageBackend for Backend {
         self.0.syncs.count.fetch_add(1, Ordering::Relaxed);
         self.0.syncs.micros.fetch_add(start.elapsed().as_micros() as u64, Ordering::Relaxed);
         Ok(())
-    }
-
-    fn close(&self) -> Result<(), BackendError> {
-        self.0.file.close()
     }
 }

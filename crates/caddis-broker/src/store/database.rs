@@ -1,126 +1,232 @@
-//! The open store.
+//! The open store: a log of records, and the tables that they are folded into.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::RwLock;
-use redb::{Database, ReadableDatabase, StorageBackend};
+use parking_lot::{Mutex, RwLock};
+use redb::{Database, Durability, ReadableDatabase, StorageBackend};
 
 use super::backend::{Backend, Syncs};
-use super::format::{self, meta};
-use super::read::{self, Backup, Logs};
-use super::{Batch, Contents, Load, Loaded, Moment, StoreError, write};
+use super::contents::{self, Backup};
+use super::fold::{Checkpoint, Step};
+use super::memtable::Memtable;
+use super::read::{self, ReadLimit, TooLarge};
+use super::{CommitLog, Header, Loaded, Read, Record, Restored, StoreError, format, migrate};
 use crate::message::Budget;
 
 /// Backlogs are read once and in order, so a larger cache would hold nothing that is wanted again.
-pub(super) const CACHE_SIZE: usize = 16 * 1024 * 1024;
+const MAX_CACHE_SIZE: usize = 16 * 1024 * 1024;
+const MIN_CACHE_SIZE: usize = 1024 * 1024;
+/// The bytes that one step of folding handles. A commit that falls due meanwhile waits for them.
+const MAX_STEP: usize = 1024 * 1024;
+const MIN_STEP: usize = 8 * 1024;
+/// Folding syncs by itself after this many steps' work, so that no commit has much of it to sync.
+const MAX_UNSYNCED_STEPS: usize = 2;
 
-/// Opens the file, and again after each failure.
-pub(crate) type Opener = Box<dyn Fn() -> io::Result<Box<dyn StorageBackend>> + Send + Sync>;
+/// Gives the file at the start, and again after each failure.
+pub(crate) type Opener = Box<dyn Fn() -> Arc<dyn StorageBackend> + Send + Sync>;
 
+/// One thread writes. Others may read meanwhile.
 pub(crate) struct Store {
     opener: Opener,
+    budget: Budget,
     /// Nothing after a failure, since redb must then be opened anew.
-    database: RwLock<Option<Database>>,
+    database: RwLock<Option<(Database, Backend)>>,
+    /// A reader has met such a failure.
+    has_read_failed: AtomicBool,
+    memtable: RwLock<Memtable>,
+    folding: Mutex<Folding>,
     syncs: Arc<Syncs>,
+}
+
+#[derive(Default)]
+struct Folding {
+    checkpoint: Option<Checkpoint>,
+    unsynced_work: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    /// The rows and queues that wait to be folded. The rest are bytes.
+    pub(crate) changed: usize,
+    pub(crate) memtable: usize,
+    pub(crate) log: usize,
+    pub(crate) tables: usize,
 }
 
 impl Store {
     /// Makes an empty store in an empty file.
-    pub(crate) fn create(file: Box<dyn StorageBackend>) -> Result<(), StoreError> {
+    pub(crate) fn create(file: Arc<dyn StorageBackend>) -> Result<(), StoreError> {
         let backend = Backend::holding_writes(file, Arc::default());
         backend.let_writes_through()?;
         let database = redb::Builder::new().create_with_backend(backend)?;
         let transaction = database.begin_write()?;
-        transaction.open_table(format::META)?.insert(meta::FORMAT, format::VERSION)?;
-        transaction.open_table(format::SESSIONS)?;
-        transaction.open_table(format::SUBSCRIPTIONS)?;
+        transaction.open_table(format::META)?.insert(format::FORMAT, format::VERSION)?;
+        transaction.open_table(format::LOG)?;
+        transaction.open_table(format::ROWS)?;
         transaction.open_table(format::QUEUES)?;
         transaction.open_table(format::SEGMENTS)?;
         transaction.open_table(format::BODIES)?;
         transaction.open_table(format::BODY_USES)?;
-        transaction.open_table(format::RETAINED)?;
         transaction.commit()?;
         Ok(database.close()?)
     }
 
-    /// Checks every page and reads the contents. Unless that succeeds, it writes nothing.
-    pub(crate) fn open(opener: Opener, budget: &Budget) -> Result<(Self, Contents), StoreError> {
-        let store = Self { opener, database: RwLock::new(None), syncs: Arc::default() };
-        let contents = store.open_with(|transaction| read::contents(transaction, budget))?;
-        Ok((store, contents))
+    /// Checks every page, and migrates an older format, which it announces first. Otherwise it
+    /// writes nothing until [`allow_writes`](Self::allow_writes).
+    pub(crate) fn open(
+        opener: Opener,
+        budget: &Budget,
+        announce_migration: impl FnOnce(u64, u64),
+    ) -> Result<Self, StoreError> {
+        let (database, has_read_failed, memtable, folding, syncs) = Default::default();
+        let budget = budget.clone();
+        let store = Self { opener, budget, database, has_read_failed, memtable, folding, syncs };
+        store.open_file(announce_migration).map(|()| store)
     }
 
-    fn open_with<T>(
-        &self,
-        read: impl FnOnce(&redb::ReadTransaction) -> Result<T, StoreError>,
-    ) -> Result<T, StoreError> {
-        let backend = Backend::holding_writes((self.opener)()?, self.syncs.clone());
-        let (database, found) = unless_it_panics(|| {
+    fn open_file(&self, announce_migration: impl FnOnce(u64, u64)) -> Result<(), StoreError> {
+        let backend = Backend::holding_writes((self.opener)(), self.syncs.clone());
+        let (database, memtable) = unless_it_panics(|| {
             if backend.len().map_err(redb::StorageError::from)? == 0 {
                 return Err(StoreError::damaged("it is empty"));
             }
             let mut builder = redb::Builder::new();
-            builder.set_cache_size(CACHE_SIZE).set_check_integrity_on_open(true);
+            let cache_size = (self.budget.limit() / 16).clamp(MIN_CACHE_SIZE, MAX_CACHE_SIZE);
+            builder.set_cache_size(cache_size).set_check_integrity_on_open(true);
             let database = builder.create_with_backend(backend.clone())?;
-            let transaction = database.begin_read()?;
-            match read::fact(&transaction, meta::FORMAT)? {
-                Some(format::VERSION) => Ok((database, read(&transaction)?)),
-                Some(newer) if newer > format::VERSION => Err(StoreError::Newer(newer)),
-                _ => Err(StoreError::damaged("it has no format version")),
+
+            let meta = database.begin_read()?.open_table(format::META)?;
+            let version = format::fact(&meta, format::FORMAT)?;
+            drop(meta);
+            match version {
+                format::VERSION => {}
+                1 => {
+                    announce_migration(version, format::VERSION);
+                    let migrated = backend.let_writes_through().map_err(StoreError::from);
+                    let migrated = migrated.and_then(|()| migrate::from_format_1(&database));
+                    migrated.map_err(|error| StoreError::Migration(Box::new(error)))?;
+                }
+                0 => return Err(StoreError::damaged("it has no format version")),
+                newer => return Err(StoreError::Newer(newer)),
             }
+            let memtable = contents::replay_log(&database.begin_read()?)?;
+            Ok((database, memtable))
         })?;
-        backend.let_writes_through()?;
-        *self.database.write() = Some(database);
-        Ok(found)
+
+        *self.memtable.write() = memtable;
+        *self.folding.lock() = Folding::default();
+        *self.database.write() = Some((database, backend));
+        Ok(())
     }
 
-    /// Runs `work`, first opening the file anew if the last work failed. For the one writing thread.
+    pub(crate) fn allow_writes(&self) -> Result<(), StoreError> {
+        let database = self.database.read();
+        Ok(database.as_ref().ok_or_else(closed)?.1.let_writes_through()?)
+    }
+
     fn with_database<T>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        if self.database.read().is_none() {
-            self.open_with(|_| Ok(()))?;
-        }
-        let outcome = unless_it_panics(|| work(self.database.read().as_ref().ok_or_else(closed)?));
-        if outcome.is_err() {
+        unless_it_panics(|| work(&self.database.read().as_ref().ok_or_else(closed)?.0))
+    }
+
+    /// For the one writing thread.
+    fn write<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        self.recover()?;
+        self.with_database(work).inspect_err(|_| drop(self.close()))
+    }
+
+    pub(crate) fn must_recover(&self) -> bool {
+        self.has_read_failed.load(Ordering::Relaxed) || self.database.read().is_none()
+    }
+
+    /// Opens the file anew, if it has failed. For the writing thread.
+    pub(crate) fn recover(&self) -> Result<(), StoreError> {
+        if self.must_recover() {
             let _ = self.close();
+            self.has_read_failed.store(false, Ordering::Relaxed);
+            self.open_file(|_, _| {})?;
+            self.allow_writes().inspect_err(|_| drop(self.close()))?;
         }
-        outcome
+        Ok(())
     }
 
-    /// The number of the last commit.
-    pub(crate) fn commits(&self) -> Result<u64, StoreError> {
+    /// Of the last commit.
+    pub(crate) fn header(&self) -> Header {
+        self.memtable.read().header
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let memtable = self.memtable.read();
+        Usage {
+            changed: memtable.rows.len() + memtable.queues.len(),
+            memtable: memtable.bytes,
+            log: memtable.log_bytes,
+            tables: memtable.table_bytes,
+        }
+    }
+
+    pub(crate) fn restore(&self, sink: &mut dyn FnMut(Restored)) -> Result<(), StoreError> {
         self.with_database(|database| {
-            Ok(read::fact(&database.begin_read()?, meta::COMMITS)?.unwrap_or(0))
+            contents::restore(&database.begin_read()?, &self.memtable.read(), &self.budget, sink)
         })
     }
 
-    /// Saves and syncs the batch as commit number `commit`. After a failure it may be called again.
-    pub(crate) fn commit(&self, batch: &Batch, commit: u64, at: Moment) -> Result<(), StoreError> {
-        // A commit that reported failure may be in the file all the same, and then needs only a sync.
-        let is_there = self.database.read().is_none();
-        let is_there = is_there && self.commits()? >= commit;
-        self.with_database(|database| {
-            let transaction = database.begin_write()?;
-            let nothing = Batch { last_key: batch.last_key, ..Batch::default() };
-            write::apply(&transaction, if is_there { &nothing } else { batch }, commit, at)?;
-            Ok(transaction.commit()?)
+    /// Has the next steps of folding go on until the log's present records are gone.
+    pub(crate) fn begin_checkpoint(&self) {
+        self.folding.lock().checkpoint.get_or_insert_with(|| Checkpoint::new(self.header()));
+    }
+
+    pub(crate) fn is_checkpointing(&self) -> bool {
+        self.folding.lock().checkpoint.is_some()
+    }
+
+    pub(crate) fn has_folding_to_do(&self) -> bool {
+        self.is_checkpointing() || !self.memtable.read().large_queues.is_empty()
+    }
+
+    /// Takes one short step of folding, and says how many bytes that took off the memtable and the log.
+    pub(crate) fn fold(&self) -> Result<usize, StoreError> {
+        self.write(|database| {
+            let mut folding = self.folding.lock();
+            let mut transaction = database.begin_write()?;
+            let max_work = (self.budget.limit() / 64).clamp(MIN_STEP, MAX_STEP);
+            let step =
+                Step::run(&transaction, &self.memtable.read(), &mut folding.checkpoint, max_work)?;
+            // The log has all of it, so the next commit's sync will do.
+            folding.unsynced_work += step.work;
+            if folding.unsynced_work < MAX_UNSYNCED_STEPS * max_work {
+                transaction.set_durability(Durability::None).map_err(redb::Error::from)?;
+            } else {
+                folding.unsynced_work = 0;
+            }
+            transaction.commit()?;
+            Ok(step.finish(&mut self.memtable.write()))
         })
     }
 
-    pub(crate) fn load(&self, loads: &[Load], budget: &Budget) -> Result<Vec<Loaded>, StoreError> {
+    /// Entries that are damaged are passed over.
+    pub(crate) fn read(
+        &self,
+        read: &Read,
+        limit: ReadLimit,
+    ) -> Result<Result<Loaded, TooLarge>, StoreError> {
         self.with_database(|database| {
-            let mut logs = Logs::open(&database.begin_read()?, budget)?;
-            loads.iter().map(|load| logs.load(*load)).collect()
+            let loaded = read::read(database, &self.memtable, read, limit, &self.budget);
+            loaded.inspect_err(|_| self.has_read_failed.store(true, Ordering::Relaxed))
         })
     }
 
     pub(crate) fn backup(&self) -> Result<Backup, StoreError> {
-        Ok(Backup(self.database.read().as_ref().ok_or_else(closed)?.begin_read()?))
+        self.with_database(|database| Ok(Backup(database.begin_read()?)))
     }
 
     /// How many syncs there have been, and their total time.
@@ -130,7 +236,23 @@ impl Store {
 
     pub(crate) fn close(&self) -> Result<(), StoreError> {
         let database = self.database.write().take();
-        unless_it_panics(|| Ok(database.map_or(Ok(()), Database::close)?))
+        unless_it_panics(|| Ok(database.map_or(Ok(()), |(database, _)| database.close())?))
+    }
+}
+
+impl CommitLog for Store {
+    fn append(&self, record: &Record) -> Result<(), StoreError> {
+        self.write(|database| {
+            let (last, commit) = (self.header().commit, record.header.commit);
+            assert!(commit == last || commit == last + 1, "commit {commit} follows {last}");
+            let transaction = database.begin_write()?;
+            transaction.open_table(format::LOG)?.insert(commit, record.bytes.as_slice())?;
+            transaction.commit()?;
+            self.folding.lock().unsynced_work = 0;
+
+            // A commit that reported failure may have been in the file all the same.
+            if commit > last { self.memtable.write().apply(&record.bytes) } else { Ok(()) }
+        })
     }
 }
 
@@ -139,7 +261,9 @@ fn closed() -> StoreError {
 }
 
 /// redb trusts a page once it has passed its checksum, and may panic at one that changes later.
-fn unless_it_panics<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
+pub(super) fn unless_it_panics<T>(
+    work: impl FnOnce() -> Result<T, StoreError>,
+) -> Result<T, StoreError> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(StoreError::damaged("its pages make no sense")))
 }

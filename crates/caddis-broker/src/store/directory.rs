@@ -3,13 +3,14 @@
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use redb::StorageBackend;
 use redb::backends::FileBackend;
 
-use super::{Contents, Store, StoreError};
+use super::{Store, StoreError};
 use crate::message::Budget;
 
 const STORE_FILE: &str = "caddis.redb";
@@ -31,6 +32,13 @@ fn private_file() -> OpenOptions {
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     options.read(true).write(true).create(true).truncate(false);
     options
+}
+
+fn try_lock(file: &File) -> Result<(), StoreError> {
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => StoreError::InUse,
+        TryLockError::Error(error) => error.into(),
+    })
 }
 
 fn sync_directory(path: &Path) -> io::Result<()> {
@@ -81,10 +89,11 @@ impl Directory {
             sync_directory(&path.join(".."))?;
         }
         let lock = private_file().open(path.join(LOCK_FILE))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StoreError::InUse,
-            TryLockError::Error(error) => error.into(),
-        })?;
+        try_lock(&lock)?;
+        // Somebody may have deleted the lock file of a running broker.
+        if let Ok(store) = File::open(Self::store_file(path)) {
+            try_lock(&store)?;
+        }
         for entry in fs::read_dir(path)?.flatten() {
             if entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX) {
                 fs::remove_file(entry.path())?;
@@ -99,24 +108,32 @@ impl Directory {
         private_file().truncate(true).open(&path).map(|file| (path, file))
     }
 
-    pub(crate) fn open_store(&self, budget: &Budget) -> Result<(Store, Contents), StoreError> {
+    /// The file stays open and locked for as long as the store lives. So the store can recover from a
+    /// failure even when the process has no descriptor to spare.
+    pub(crate) fn open_store(
+        &self,
+        budget: &Budget,
+        announce_migration: impl FnOnce(u64, u64),
+    ) -> Result<Store, StoreError> {
         let path = Self::store_file(&self.path);
         // It appears whole or not at all, so that an empty or partial file always means damage.
         if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             let (new_path, file) = self.temporary_file("new")?;
-            Store::create(Box::new(FileBackend::new(file)))?;
+            Store::create(Arc::new(FileBackend::new(file)))?;
             fs::rename(new_path, &path)?;
             sync_directory(&self.path)?;
         }
+        let file = private_file().create(false).open(&path)?;
+        try_lock(&file)?;
+        let backend: Arc<dyn StorageBackend> = Arc::new(FileBackend::new(file.try_clone()?));
         let has_opened = AtomicBool::new(false);
-        let opener = move || -> io::Result<Box<dyn StorageBackend>> {
-            let file = private_file().create(false).open(&path)?;
+        let opener = move || {
             if has_opened.swap(true, Ordering::Relaxed) {
                 forget_cached_pages(&file);
             }
-            Ok(Box::new(FileBackend::new(file)))
+            backend.clone()
         };
-        Store::open(Box::new(opener), budget)
+        Store::open(Box::new(opener), budget, announce_migration)
     }
 
     /// Renames the store, and gives the new name, which no file had.

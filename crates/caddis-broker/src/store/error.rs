@@ -9,6 +9,10 @@ pub(crate) enum StoreError {
     Damaged(String),
     #[error("it has format {0}, which is newer than this version of Caddis can read")]
     Newer(u64),
+    #[error("its database file has a newer format than this version of Caddis can read")]
+    NewerFile,
+    #[error("it could not be migrated to this version's format: {0}")]
+    Migration(Box<StoreError>),
     #[error("another broker is using it")]
     InUse,
 }
@@ -32,12 +36,18 @@ impl From<redb::Error> for StoreError {
                 Self::damaged(error)
             }
             redb::Error::Io(error) => Self::Io(error),
+            redb::Error::Corrupted(words) if is_newer_file(&words) => Self::NewerFile,
             redb::Error::Corrupted(_)
             | redb::Error::TableDoesNotExist(_)
             | redb::Error::TableTypeMismatch(_) => Self::damaged(error),
             _ => Self::Io(io::Error::other(error.to_string())),
         }
     }
+}
+
+/// redb has no error of its own for a version that it does not know. 0 is never a version.
+fn is_newer_file(words: &str) -> bool {
+    words.starts_with("Expected file format version") && !words.ends_with("found 0")
 }
 
 macro_rules! from_redb {

@@ -2,24 +2,38 @@
 
 #[cfg(feature = "storage")]
 mod backend;
+mod change;
+#[cfg(feature = "storage")]
+mod contents;
 #[cfg(feature = "storage")]
 mod database;
 #[cfg(feature = "storage")]
 mod directory;
 #[cfg(feature = "storage")]
+mod encoding;
+#[cfg(feature = "storage")]
 mod error;
+#[cfg(feature = "storage")]
+mod fold;
 #[cfg(feature = "storage")]
 mod format;
 #[cfg(feature = "storage")]
-mod read;
-mod rows;
+mod memtable;
 #[cfg(feature = "storage")]
-mod write;
+mod migrate;
+#[cfg(feature = "storage")]
+mod read;
+#[cfg(feature = "storage")]
+mod record;
 
+pub(crate) use change::*;
 #[cfg(all(test, feature = "storage"))]
 pub(crate) use database::Opener;
-pub(crate) use rows::*;
 #[cfg(feature = "storage")]
 pub(crate) use {
-    database::Store, directory::Directory, directory::FileIdentity, error::StoreError,
+    database::Store,
+    directory::{Directory, FileIdentity},
+    error::StoreError,
+    read::{ReadLimit, TooLarge},
+    record::{CommitLog, Record},
 };

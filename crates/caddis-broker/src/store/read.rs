@@ -1,182 +1,259 @@
-//! Reading: everything at start, a backlog piece by piece, and a copy for a backup.
+//! Reading a queue's entries back, a piece at a time, from the tables and the memtable together.
 
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::ops::{Bound, ControlFlow, Range};
+use std::sync::Arc;
 
 use foldhash::HashMap;
-use redb::{
-    Key, ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, Value, WriteTransaction,
-};
+use parking_lot::RwLock;
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable};
 
-use super::format::{self, Body, Decoder, RawEntry, malformed, meta};
-use super::{Contents, FlightRow, Load, Loaded, Moment, StoreError};
-use crate::message::{Budget, Delivery, Incoming, Stored, Time};
+use super::database::unless_it_panics;
+use super::encoding::{Decoded, Decoder, malformed};
+use super::format::{self, Body, RawEntry};
+use super::memtable::Memtable;
+use super::record::{self, Op};
+use super::{Loaded, Read, StoreError, Wanted};
+use crate::message::{Budget, Delivery, Publisher, Stored, Time};
 
-pub(super) fn fact(transaction: &ReadTransaction, name: &str) -> Result<Option<u64>, StoreError> {
-    Ok(transaction.open_table(format::META)?.get(name)?.map(|value| value.value()))
+/// How much is searched for expired entries in one read.
+const SWEEP_SIZE: usize = 1024 * 1024;
+/// Flights that lie further apart than this are found by a search of their own.
+const FLIGHT_GAP: u64 = 256;
+
+/// The memory that a read may take.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadLimit {
+    /// It ends with the entry that takes it past this.
+    pub(crate) bytes: usize,
+    /// If its first entry is larger than this, it must be tried again later.
+    pub(crate) largest: usize,
 }
 
-pub(super) fn contents(
-    transaction: &ReadTransaction,
+/// The size of a first entry that there is not the memory for now.
+pub(crate) struct TooLarge(pub(crate) usize);
+pub(super) fn read(
+    database: &Database,
+    memtable: &RwLock<Memtable>,
+    read: &Read,
+    limit: ReadLimit,
     budget: &Budget,
-) -> Result<Contents, StoreError> {
-    let moment = fact(transaction, meta::TIME)?.zip(fact(transaction, meta::UNIX_TIME)?);
-    let mut contents = Contents {
-        saved_at: moment
-            .map(|(time, unix_micros)| Moment { time: Time::from_micros(time), unix_micros }),
-        last_key: fact(transaction, meta::LAST_KEY)?.unwrap_or(0),
-        ..Contents::default()
+) -> Result<Result<Loaded, TooLarge>, StoreError> {
+    // Folding commits before it clears the memtable, so in this order no entry is missed.
+    let ops = memtable.read().queues.get(&read.key).cloned().unwrap_or_default();
+    let segments = database.begin_read()?.open_table(format::SEGMENTS)?;
+    let mut entries =
+        Entries { key: read.key, segments, unfolded: Vec::new(), removed: BTreeSet::new() };
+    for op in record::ops(&ops) {
+        match op? {
+            Op::Entry { number, bytes, .. } => entries.unfolded.push((number, bytes)),
+            Op::Removed(numbers) => entries.removed.extend(numbers),
+            _ => {}
+        }
+    }
+
+    let mut loader = Loader {
+        database,
+        memtable,
+        budget,
+        limit,
+        bodies: HashMap::default(),
+        publisher: None,
+        loaded: Loaded::default(),
+        bytes: 0,
+        too_large: None,
     };
-    for row in transaction.open_table(format::SESSIONS)?.iter()? {
-        let (key, bytes) = row?;
-        contents.sessions.push((key.value(), Decoder(bytes.value()).session()?));
+    match &read.wanted {
+        Wanted::Flights(numbers) => loader.load_flights(&entries, numbers)?,
+        Wanted::Backlog(range, bytes) => {
+            loader.limit.bytes = limit.bytes.min(*bytes);
+            loader.load_backlog(&entries, range.clone())?;
+        }
+        Wanted::Expired(range, now) => loader.load_expired(&entries, range.clone(), *now)?,
     }
-    for row in transaction.open_table(format::SUBSCRIPTIONS)?.iter()? {
-        let (key, bytes) = row?;
-        let (key, filter) = key.value();
-        contents.subscriptions.push((key, filter.into(), Decoder(bytes.value()).subscription()?));
-    }
-    for row in transaction.open_table(format::RETAINED)?.iter()? {
-        contents.retained.push(Decoder(row?.1.value()).retained(budget)?);
-    }
-    let mut logs = Logs::open(transaction, budget)?;
-    for row in transaction.open_table(format::QUEUES)?.iter()? {
-        let (key, bytes) = row?;
-        let queue = Decoder(bytes.value()).queue()?;
-        let deliveries = logs.of_flights(key.value(), &queue.flights)?;
-        contents.queues.push((key.value(), queue, deliveries));
-    }
-    Ok(contents)
+    Ok(loader.too_large.map_or(Ok(loader.loaded), Err))
 }
 
-pub(super) struct Logs<'a> {
+/// The entries of one queue.
+struct Entries<'a> {
+    key: u64,
     segments: ReadOnlyTable<(u64, u64), &'static [u8]>,
-    bodies: Bodies<'a>,
+    unfolded: Vec<(u64, &'a [u8])>,
+    removed: BTreeSet<u64>,
 }
 
-struct Bodies<'a> {
-    table: ReadOnlyTable<u64, &'static [u8]>,
-    /// What several queues share on disk, they share in memory too.
-    read: HashMap<u64, Stored>,
-    budget: &'a Budget,
+/// Where a scan ended, and how many pieces it passed over as damaged.
+struct Scanned {
+    next: u64,
+    unreadable: u64,
 }
 
-impl Bodies<'_> {
-    fn delivery(&mut self, entry: RawEntry<'_>) -> Result<Delivery, StoreError> {
-        let message = match entry.body {
-            Body::Inline(message) => Incoming::new(message).stored(self.budget),
-            Body::Shared(id) => match self.read.get(&id) {
-                Some(message) => message.clone(),
-                None => {
-                    let bytes = self.table.get(id)?.ok_or_else(malformed)?;
-                    let message =
-                        Incoming::new(Decoder(bytes.value()).message()?).stored(self.budget);
-                    self.read.insert(id, message.clone());
-                    message
+impl Entries<'_> {
+    /// Shows `visit` each entry in the range, until it breaks at one, which then comes next.
+    fn scan(
+        &self,
+        Range { start: mut from, end }: Range<u64>,
+        mut visit: impl FnMut(u64, RawEntry<'_>) -> Decoded<ControlFlow<()>>,
+    ) -> Result<Scanned, StoreError> {
+        let mut unreadable = 0;
+        let mut show = |from: &mut u64, unreadable: &mut u64, number, entry: RawEntry<'_>| {
+            if number < *from || self.removed.contains(&number) {
+                return Ok(ControlFlow::Continue(()));
+            }
+            let flow = match (number < end).then(|| visit(number, entry)) {
+                None => ControlFlow::Break(()),
+                Some(Err(StoreError::Damaged(_))) => {
+                    *unreadable += 1;
+                    ControlFlow::Continue(())
                 }
+                Some(flow) => flow?,
+            };
+            *from = number.saturating_add(flow.is_continue().into()).min(end);
+            Ok::<_, StoreError>(flow)
+        };
+
+        // Past a damaged page, ever longer jumps find the next one that is sound.
+        let mut jump: u64 = 1;
+        while from < end {
+            let scanned = unless_it_panics(|| {
+                let rest =
+                    (Bound::Excluded((self.key, from)), Bound::Included((self.key, u64::MAX)));
+                for segment in self.segments.range(rest)? {
+                    let (_, bytes) = segment?;
+                    let entries = Decoder(bytes.value()).segment();
+                    unreadable += u64::from(entries.is_err());
+                    for entry in entries.into_iter().flatten() {
+                        let Ok((number, entry, _)) = entry else {
+                            unreadable += 1;
+                            break;
+                        };
+                        if show(&mut from, &mut unreadable, number, entry)?.is_break() {
+                            return Ok(ControlFlow::Break(()));
+                        }
+                    }
+                }
+                Ok(ControlFlow::Continue(()))
+            });
+            match scanned {
+                Ok(ControlFlow::Break(())) => return Ok(Scanned { next: from, unreadable }),
+                Ok(ControlFlow::Continue(())) => break,
+                Err(StoreError::Damaged(_)) => {
+                    (from, unreadable) = (from.saturating_add(jump), unreadable + 1);
+                    jump += jump / 4 + 1;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+
+        let first = self.unfolded.partition_point(|(number, _)| *number < from);
+        for &(number, bytes) in &self.unfolded[first..] {
+            if show(&mut from, &mut unreadable, number, Decoder(bytes).entry()?)?.is_break() {
+                return Ok(Scanned { next: from, unreadable });
+            }
+        }
+        Ok(Scanned { next: end, unreadable })
+    }
+}
+
+struct Loader<'a> {
+    database: &'a Database,
+    memtable: &'a RwLock<Memtable>,
+    budget: &'a Budget,
+    limit: ReadLimit,
+    /// What several entries share on disk, they share in memory too.
+    bodies: HashMap<u64, Stored>,
+    publisher: Option<Arc<Publisher>>,
+    loaded: Loaded,
+    bytes: usize,
+    too_large: Option<TooLarge>,
+}
+
+impl Loader<'_> {
+    fn delivery(&mut self, entry: RawEntry<'_>) -> Decoded<Delivery> {
+        let message = match entry.body {
+            Body::Inline(message) => message.store(&mut self.publisher, self.budget),
+            Body::Shared(id) => match self.bodies.get(&id) {
+                Some(message) => message.clone(),
+                None => self.body(id).inspect(|body| _ = self.bodies.insert(id, body.clone()))?,
             },
         };
-        Ok(Delivery { message, terms: entry.terms })
+        Ok(Delivery { message, options: entry.options })
     }
-}
 
-impl<'a> Logs<'a> {
-    pub(super) fn open(
-        transaction: &ReadTransaction,
-        budget: &'a Budget,
-    ) -> Result<Self, StoreError> {
-        let bodies = Bodies {
-            table: transaction.open_table(format::BODIES)?,
-            read: HashMap::default(),
-            budget,
+    fn body(&mut self, id: u64) -> Decoded<Stored> {
+        let mut store = |bytes: &[u8]| {
+            Decoder(bytes).message().map(|raw| raw.store(&mut self.publisher, self.budget))
         };
-        Ok(Self { segments: transaction.open_table(format::SEGMENTS)?, bodies })
+        let unfolded = self.memtable.read().bodies.get(&id).cloned();
+        if let Some(bytes) = unfolded {
+            return store(&bytes);
+        }
+        // It may have been folded since this read began.
+        let table = self.database.begin_read()?.open_table(format::BODIES)?;
+        store(table.get(id)?.ok_or_else(malformed)?.value())
     }
 
-    pub(super) fn load(&mut self, load: Load) -> Result<Loaded, StoreError> {
-        let (mut deliveries, mut bytes) = (Vec::new(), 0);
-        for segment in self.segments.range((load.key, load.from + 1)..=(load.key, load.end))? {
-            let (_, segment) = segment?;
-            for entry in Decoder(segment.value()).entries()? {
-                let entry = entry?;
-                if entry.number < load.from || entry.was_sent {
-                    continue;
-                }
-                if bytes >= load.bytes.max(1) {
-                    return Ok(Loaded { deliveries, next: entry.number });
-                }
-                let (number, delivery) = (entry.number, self.bodies.delivery(entry)?);
-                bytes += delivery.size();
-                deliveries.push((number, delivery));
+    fn keep(&mut self, number: u64, entry: RawEntry<'_>) -> Decoded<ControlFlow<()>> {
+        if self.bytes >= self.limit.bytes.max(1) {
+            return Ok(ControlFlow::Break(()));
+        }
+        let delivery = self.delivery(entry)?;
+        if delivery.size() > self.limit.largest {
+            self.too_large = (self.bytes == 0).then(|| TooLarge(delivery.size()));
+            return Ok(ControlFlow::Break(()));
+        }
+        self.bytes += delivery.size();
+        self.loaded.entries.push((number, delivery));
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn load_backlog(&mut self, entries: &Entries<'_>, range: Range<u64>) -> Decoded<()> {
+        let scanned = entries.scan(range, |number, entry| {
+            if entry.was_sent { Ok(ControlFlow::Continue(())) } else { self.keep(number, entry) }
+        })?;
+        (self.loaded.next, self.loaded.unreadable) = (scanned.next, scanned.unreadable);
+        Ok(())
+    }
+
+    /// Loads the first of them, in their order.
+    fn load_flights(&mut self, entries: &Entries<'_>, numbers: &[u64]) -> Decoded<()> {
+        let is_near = |a: &u64, b: &u64| a < b && b - a <= FLIGHT_GAP;
+        for run in numbers.chunk_by(is_near) {
+            let (range, first) = (run[0]..run[run.len() - 1] + 1, self.loaded.entries.len());
+            let scanned =
+                entries.scan(range.clone(), |number, entry| match run.binary_search(&number) {
+                    Ok(_) => self.keep(number, entry),
+                    Err(_) => Ok(ControlFlow::Continue(())),
+                })?;
+            let found = &self.loaded.entries[first..];
+            let is_found = |number| found.binary_search_by_key(number, |(at, _)| *at).is_ok();
+            let missing = run.iter().filter(|number| **number < scanned.next && !is_found(number));
+            self.loaded.missing.extend(missing);
+            self.loaded.unreadable += scanned.unreadable;
+            if scanned.next < range.end {
+                break;
             }
         }
-        Ok(Loaded { deliveries, next: load.end })
+        Ok(())
     }
 
-    fn of_flights(
-        &mut self,
-        key: u64,
-        flights: &[FlightRow],
-    ) -> Result<Vec<Option<Delivery>>, StoreError> {
-        let numbers = || flights.iter().filter_map(|flight| flight.number);
-        let mut found: HashMap<u64, Option<Delivery>> =
-            numbers().map(|number| (number, None)).collect();
-        for number in numbers() {
-            if found.get(&number).is_some_and(Option::is_some) {
-                continue;
-            }
-            let (_, segment) = self
-                .segments
-                .range((key, number + 1)..=(key, u64::MAX))?
-                .next()
-                .ok_or_else(malformed)??;
-            for entry in Decoder(segment.value()).entries()? {
-                let entry = entry?;
-                if let Some(slot) = found.get_mut(&entry.number) {
-                    *slot = Some(self.bodies.delivery(entry)?);
+    fn load_expired(&mut self, entries: &Entries<'_>, range: Range<u64>, now: Time) -> Decoded<()> {
+        let scanned = entries.scan(range, |number, entry| {
+            if self.bytes >= SWEEP_SIZE {
+                return Ok(ControlFlow::Break(()));
+            } else if !entry.was_sent {
+                let delivery = self.delivery(entry)?;
+                self.bytes += delivery.size();
+                if delivery.message.has_expired(now) {
+                    self.loaded.entries.push((number, delivery));
+                } else {
+                    let expiry = delivery.message.expires_at();
+                    self.loaded.next_expiry = Time::earliest(self.loaded.next_expiry, expiry);
                 }
             }
-        }
-        let take = |flight: &FlightRow| {
-            flight
-                .number
-                .map(|number| found.remove(&number).flatten().ok_or_else(malformed))
-                .transpose()
-        };
-        flights.iter().map(take).collect()
-    }
-}
-
-/// The store as it was at one commit. The broker goes on while it is copied.
-pub(crate) struct Backup(pub(super) ReadTransaction);
-
-impl Backup {
-    /// Writes a whole store to `path`, which must not hold one yet.
-    pub(crate) fn write_to(self, path: &Path) -> Result<(), StoreError> {
-        let database =
-            redb::Builder::new().set_cache_size(super::database::CACHE_SIZE).create(path)?;
-        let target = database.begin_write()?;
-        self.copy(format::META, &target)?;
-        self.copy(format::SESSIONS, &target)?;
-        self.copy(format::SUBSCRIPTIONS, &target)?;
-        self.copy(format::QUEUES, &target)?;
-        self.copy(format::SEGMENTS, &target)?;
-        self.copy(format::BODIES, &target)?;
-        self.copy(format::BODY_USES, &target)?;
-        self.copy(format::RETAINED, &target)?;
-        target.commit()?;
-        Ok(database.close()?)
-    }
-
-    fn copy<K: Key + 'static, V: Value + 'static>(
-        &self,
-        table: TableDefinition<'_, K, V>,
-        target: &WriteTransaction,
-    ) -> Result<(), StoreError> {
-        let mut copy = target.open_table(table)?;
-        for row in self.0.open_table(table)?.iter()? {
-            let (key, value) = row?;
-            copy.insert(key.value(), value.value())?;
-        }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        self.loaded.next = scanned.next;
         Ok(())
     }
 }

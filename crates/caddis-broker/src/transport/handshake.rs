@@ -12,11 +12,10 @@ use tokio::net::TcpStream;
 use super::{Files, Stream, proxy};
 use crate::config::{ConfigError, Listener, parse_network};
 use crate::events::{ClientCertificate, CloseCause, HEALTH_PROBE, HandshakeFault, Opening};
+use caddis_codec::{ConnAck, Packet, Properties, Property, Version, wire};
 
 /// How long a refused client has to take the reason, before unread input resets the connection.
 const LINGER_TIME: Duration = Duration::from_millis(500);
-/// A 5.0 CONNACK with Bad authentication method, as a plain listener would answer.
-const PROBE_ANSWER: [u8; 5] = [0x20, 3, 0, 0x8C, 0];
 
 /// The layers of one listener.
 pub(crate) struct Layers {
@@ -155,7 +154,7 @@ async fn sniff(socket: TcpStream) -> Result<(TcpStream, Opening), Failure> {
     match Opening::of(bytes) {
         // It is both the client id and the Authentication Method of the probe.
         Opening::Mqtt if bytes.windows(mark.len()).filter(|text| *text == mark).count() == 2 => {
-            Err(Failure::new(CloseCause::HealthProbe, socket).with_reply(PROBE_ANSWER.into()))
+            Err(Failure::new(CloseCause::HealthProbe(None), socket))
         }
         opening => Ok((socket, opening)),
     }
@@ -172,6 +171,18 @@ pub(super) fn interrupted(error: io::Error, stage: &'static str) -> CloseCause {
 }
 
 impl Failure {
+    /// Answers `caddis health`, if that is who it was, with a CONNACK that names any trouble.
+    pub(crate) fn with_health(mut self, trouble: impl FnOnce() -> Option<&'static str>) -> Self {
+        if let CloseCause::HealthProbe(found) = &mut self.cause {
+            *found = trouble();
+            let properties =
+                Properties::encode(found.map(Property::ReasonString)).unwrap_or_default();
+            let reason = self.cause.reason_code().unwrap_or_default();
+            let connack = Packet::ConnAck(ConnAck { session_present: false, reason, properties });
+            let _ = wire::put_packet(&connack, Version::V5, &mut self.reply);
+        }
+        self
+    }
     pub(super) fn new(cause: impl Into<CloseCause>, stream: impl Stream + 'static) -> Self {
         Self { cause: cause.into(), stream: Some(Box::new(stream)), reply: Vec::new() }
     }

@@ -80,7 +80,7 @@ impl Recorder {
             }
             Event::Routed { .. } | Event::Packets { .. } | Event::Bridge { .. } => return,
             Event::Released => return self.change(|log| log.closing -= 1),
-            Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe, .. } => return,
+            Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe(_), .. } => return,
             Event::Closed { client_id, cause, .. } => {
                 return self.note(client_id, format!("did not get in: {cause}"));
             }
@@ -94,7 +94,14 @@ impl Recorder {
                     format!("could not {what} to {}: {cause}", Quoted(topic)),
                 );
             }
-            Event::Dropped { client_id, topic, ref cause } => {
+            Event::Slow { client_id, .. } => {
+                return self.note(Some(client_id), "is slow, so its publishers wait".to_owned());
+            }
+            Event::Dropped { client_id, topic: "", ref cause, count } => {
+                return self
+                    .note(Some(client_id), format!("lost {count} of its messages: {cause}"));
+            }
+            Event::Dropped { client_id, topic, ref cause, .. } => {
                 return self.note(
                     Some(client_id),
                     format!("lost a message on {}: {cause}", Quoted(topic)),

@@ -69,7 +69,7 @@ fn large_properties_are_shared_and_not_copied_for_each_subscriber() {
     let value = "x".repeat(60_000);
     let tags = [Property::UserProperty(("k", &value)); 40];
     world.connect("p").publish(having(message("t", "small", Q0), tags));
-    assert!(!subscriber.with_client(|client| client.is_choked()));
+    assert!(!subscriber.with_client(|client| client.is_congested()));
     subscriber.set_reading(true);
     let message = subscriber.message();
     assert!(

@@ -11,8 +11,17 @@ use super::ends::{Receiver, Sender};
 use super::packets::*;
 
 const CUTS_PER_SEED: usize = 10;
-/// So little that queues spill and are read back all the time.
-const SETTINGS: &str = "queue.max_memory = \"16KiB\"";
+/// So little that queues spill and are read back all the time, and a checkpoint takes many steps.
+const SETTINGS: &str = "queue.max_memory = \"16KiB\"\nlimits.memory_budget = \"512KiB\"";
+const RECEIVERS: [(&str, &[&str]); 6] = [
+    ("first", &["one", "two"]),
+    ("second", &["two"]),
+    ("member", &["$share/g/two"]),
+    ("crew-a", CREW),
+    ("crew-b", CREW),
+    ("crew-c", CREW),
+];
+const CREW: &[&str] = &["$share/crew/one", "$share/crew/two"];
 
 /// What the client that changes things has been told is so.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -115,7 +124,7 @@ struct Simulation {
     random: Rng,
     machine: Machine,
     senders: [Sender; 2],
-    receivers: [Receiver; 3],
+    receivers: [Receiver; RECEIVERS.len()],
     changer: Changer,
     settings: String,
 }
@@ -126,14 +135,11 @@ impl Simulation {
         let settings = format!("{SETTINGS}\n{settings}");
         let machine = Machine::new(&settings);
         let world = &machine.world;
-        let receivers =
-            ["first", "second", "member"].map(|id| Receiver::new(world, id, &mut random));
-        // One message is in several queues, one in a single queue, and one goes through a group.
-        for (receiver, filters) in
-            receivers.iter().zip([&["one", "two"][..], &["two"], &["$share/g/two"]])
-        {
+        let receivers = RECEIVERS.map(|(id, filters)| {
+            let receiver = Receiver::new(world, id, &mut random);
             filters.iter().for_each(|filter| receiver.device.subscribe(filter, Q2));
-        }
+            receiver
+        });
         let senders = [
             Sender::new(world, "one", Q1, &mut random),
             Sender::new(world, "two", Q2, &mut random),
@@ -146,20 +152,22 @@ impl Simulation {
         machine.save_automatically(false);
         let mut platter = machine.disk.0.lock();
         (platter.power_left, platter.hiccup_in) =
-            (Some(random.usize(..400)), random.bool().then(|| random.usize(..400)));
+            (Some(random.usize(..1000)), random.bool().then(|| random.usize(..1000)));
         drop(platter);
-        let absent = random.usize(..5);
+        let absent = random.usize(..RECEIVERS.len() + 2);
         if let Some(receiver) = self.receivers.get(absent) {
             receiver.device.vanish();
         }
         // The cut also comes between commits, and clients go on reading what had left before it.
         for _ in 0..random.usize(..1500) {
-            match random.usize(..12) {
-                0 => machine.save(),
-                1 => self.changer.step(&machine.world, random),
-                turn @ 2..6 => self.senders[turn % 2].step(&machine.world, usize::MAX, random),
-                turn if turn % 3 != absent => {
-                    _ = self.receivers[turn % 3].step(&machine.world, random)
+            match random.usize(..22) {
+                0 | 1 => machine.commit(),
+                2 | 3 => machine.read(),
+                4 => _ = machine.fold(),
+                5 => self.changer.step(&machine.world, random),
+                turn @ 6..10 => self.senders[turn % 2].step(&machine.world, usize::MAX, random),
+                turn if turn % RECEIVERS.len() != absent => {
+                    _ = self.receivers[turn % RECEIVERS.len()].step(&machine.world, random)
                 }
                 _ => {}
             }
@@ -196,18 +204,27 @@ impl Simulation {
                 .count();
             assert!(sender.has_finished(0), "a flow never ended");
         }
-        for (index, receiver) in self.receivers.iter_mut().enumerate() {
-            while receiver.step(world, random) {}
-            assert_eq!(
-                receiver.numbers_on("two", Q2),
-                (0..self.senders[1].next).collect::<Vec<_>>(),
-                "receiver {index}"
-            );
+        while self.receivers.iter_mut().fold(false, |any, it| it.step(world, random) | any) {}
+
+        let [one, two] = self.senders.map(|sender| (0..sender.next).collect::<Vec<_>>());
+        let (alone, crew) = self.receivers.split_at(3);
+        assert_eq!(alone[0].numbers_on("one", Q1), one);
+        for (index, receiver) in alone.iter().enumerate() {
+            assert_eq!(receiver.numbers_on("two", Q2), two, "receiver {index}");
         }
-        assert_eq!(
-            self.receivers[0].numbers_on("one", Q1),
-            (0..self.senders[0].next).collect::<Vec<_>>()
-        );
+        let between_them = |topic, qos| {
+            let mut all: Vec<_> = crew.iter().flat_map(|it| it.numbers_on(topic, qos)).collect();
+            all.sort_unstable();
+            all
+        };
+        assert_eq!(between_them("two", Q2), two, "the crew");
+        let mut at_least_once = between_them("one", Q1);
+        at_least_once.dedup();
+        assert_eq!(at_least_once, one, "the crew");
+
+        // Nothing is left behind in the tables, such as a body that nobody uses.
+        let tables = super::storage::tables(&self.machine);
+        assert!(tables.iter().all(|(name, _)| name == "rows" || name == "queues"), "{tables:?}");
     }
 }
 
@@ -221,10 +238,13 @@ fn simulate(seed: u64, settings: &str, ignores_syncs: bool) {
     simulation.finish();
 }
 
+pub(super) fn cuts() -> usize {
+    std::env::var("CADDIS_TEST_POWER_CUTS").map_or(200, |cuts| cuts.parse().unwrap())
+}
+
 #[test]
 fn nothing_acknowledged_is_lost_or_doubled_by_a_power_cut() {
-    let cuts = std::env::var("CADDIS_TEST_POWER_CUTS").map_or(200, |cuts| cuts.parse().unwrap());
-    for seed in 0..cuts / CUTS_PER_SEED as u64 {
+    for seed in 0..(cuts() / CUTS_PER_SEED) as u64 {
         assert!(catch_unwind(|| simulate(seed, "", false)).is_ok(), "seed {seed}");
     }
 }

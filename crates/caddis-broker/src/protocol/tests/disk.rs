@@ -1,20 +1,21 @@
-//! A disk whose power can be cut, and a broker that runs on it with no saving thread.
+//! A disk whose power can be cut, and a broker that runs on it with no threads.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
 use super::world::World;
-use crate::broker::keeper::{self, Keeper};
 use crate::message::Time;
-use crate::session::Call;
-use crate::store::{Moment, Opener, Store, StoreError};
+use crate::storage::{self, Committer, Progress};
+use crate::store::{CommitLog, Moment, Opener, Read, Record, Store, StoreError};
+use crate::transaction::Next;
 
 const SECTOR: usize = 512;
 
@@ -68,7 +69,7 @@ pub(super) struct Disk(pub(super) Arc<Mutex<Platter>>);
 impl Disk {
     pub(super) fn with_empty_store() -> Self {
         let disk = Self::default();
-        Store::create(Box::new(disk.clone())).unwrap();
+        Store::create(Arc::new(disk.clone())).unwrap();
         disk
     }
 
@@ -109,7 +110,7 @@ impl Disk {
 
     pub(super) fn opener(&self) -> Opener {
         let disk = self.clone();
-        Box::new(move || Ok(Box::new(disk.clone())))
+        Box::new(move || Arc::new(disk.clone()))
     }
 }
 
@@ -170,29 +171,63 @@ pub(super) struct Machine {
 struct Saver {
     store: Store,
     disk: Disk,
-    commits: Cell<u64>,
+    progress: RefCell<Progress>,
+    reads: RefCell<VecDeque<(Read, usize)>>,
     is_automatic: Cell<bool>,
+    last_record_len: Cell<usize>,
+}
+
+impl CommitLog for Saver {
+    fn append(&self, record: &Record) -> Result<(), StoreError> {
+        self.last_record_len.set(record.len());
+        self.retry(|| self.store.append(record))
+    }
 }
 
 impl Saver {
-    /// False if there was nothing to do, or the power has gone.
-    fn save(&self, world: &World) -> bool {
-        let (router, journal) = (world.router(), world.router().cx.journal.as_deref().unwrap());
-        let has_power = || self.disk.0.lock().power_left != Some(0);
-        if !has_power() || journal.wait(Duration::ZERO, Instant::now()) != Call::Save {
+    fn has_power(&self) -> bool {
+        self.disk.0.lock().power_left != Some(0)
+    }
+
+    /// A hiccup passes, so only a power cut fails twice.
+    fn retry(&self, work: impl Fn() -> Result<(), StoreError>) -> Result<(), StoreError> {
+        work().or_else(|_| work()).inspect_err(|error| assert!(!self.has_power(), "{error}"))
+    }
+
+    fn committer<'a>(&'a self, world: &'a World) -> Committer<'a> {
+        Committer::new(world.router(), world.router().cx.journal.as_ref().unwrap(), &self.store)
+    }
+
+    /// Commits whatever has changed, however little it hurries. False if there was nothing, or no power.
+    fn commit(&self, world: &World) -> bool {
+        let journal = world.router().cx.journal.as_ref().unwrap();
+        if !self.has_power()
+            || (journal.unsaved() == 0 && journal.wait(Instant::now()) != Next::Commit)
+        {
             return false;
         }
-        let mut commits = self.commits.get();
         let now = || Moment { time: world.now(), unix_micros: world.now().as_micros() };
-        let persist =
-            |work: &mut dyn FnMut() -> Result<(), StoreError>| match work().or_else(|_| work()) {
-                Err(error) if has_power() => panic!("{error}"),
-                outcome => outcome.is_ok(),
-            };
-        let saved =
-            Keeper { router, journal, store: &self.store }.save(&mut commits, false, now, persist);
-        self.commits.set(commits);
-        saved.is_some()
+        let reads = self.committer(world).commit(self, &mut self.progress.borrow_mut(), now, false);
+        reads
+            .map(|reads| self.reads.borrow_mut().extend(reads.into_iter().map(|read| (read, 0))))
+            .is_ok()
+    }
+
+    fn read(&self, world: &World) -> bool {
+        storage::serve_reads(
+            world.router(),
+            &self.store,
+            &mut self.reads.borrow_mut(),
+            &mut 32,
+            || world.now(),
+        )
+    }
+
+    /// Takes a step of folding, if one is due.
+    fn fold(&self, world: &World) -> bool {
+        let committer = self.committer(world);
+        let is_due = self.has_power() && committer.plan_folding(&mut self.progress.borrow_mut());
+        is_due && self.retry(|| committer.fold(&mut self.progress.borrow_mut())).is_ok()
     }
 }
 
@@ -209,17 +244,24 @@ impl Machine {
         now: Time,
     ) -> Result<Self, StoreError> {
         let world = World::with(&format!("storage.dir = \"unused\"\n{settings}"));
-        let (store, contents) = Store::open(disk.opener(), &world.router().cx.budget)?;
-        world.start_at(now);
-        keeper::restore(world.router(), contents, died_at, now);
+        let store = Store::open(disk.opener(), &world.router().cx.budget, |_, _| {})?;
+        world.jump_to(now);
+        storage::restore(world.router(), &store, died_at, now)?;
+        while world.router().run_timers(now).is_some_and(|next| next <= now) {}
+
         let saver = Rc::new(Saver {
-            commits: store.commits()?.into(),
+            progress: Progress::new(&store).into(),
             store,
             disk: disk.clone(),
+            reads: RefCell::default(),
             is_automatic: true.into(),
+            last_record_len: 0.into(),
         });
         let chore = saver.clone();
-        world.when_idle(move |world| chore.is_automatic.get() && chore.save(world));
+        world.when_idle(move |world| {
+            chore.is_automatic.get()
+                && (chore.commit(world) | chore.read(world) | chore.fold(world))
+        });
         Ok(Self { world, disk, saver, settings: settings.to_owned() })
     }
 
@@ -230,18 +272,53 @@ impl Machine {
         }
     }
 
-    /// Commits one batch.
+    /// Commits one batch, and does the reads that waited for it.
     pub(super) fn save(&self) {
-        self.saver.save(&self.world);
+        self.commit();
+        self.read();
+    }
+
+    pub(super) fn commit(&self) {
+        self.saver.commit(&self.world);
         self.world.settle();
+    }
+
+    pub(super) fn read(&self) {
+        self.saver.read(&self.world);
+        self.world.settle();
+    }
+
+    /// Takes one step of a checkpoint. False if that has ended.
+    pub(super) fn fold(&self) -> bool {
+        self.saver.store.begin_checkpoint();
+        self.saver.fold(&self.world) && self.saver.store.is_checkpointing()
+    }
+
+    /// Folds all of the log into the tables.
+    pub(super) fn checkpoint(&self) {
+        (0..2).for_each(|_| while self.fold() {});
+        self.saver.store.close().unwrap();
+        self.saver.store.recover().unwrap();
+    }
+
+    pub(super) fn last_record_len(&self) -> usize {
+        self.saver.last_record_len.get()
+    }
+
+    fn reboot(&self, seconds: u32) -> Self {
+        let (disk, died_at) = (self.disk.after_power_cut(&mut Rng::with_seed(0)), self.world.now());
+        Self::boot(&self.settings, disk, died_at, died_at.plus_seconds(seconds)).unwrap()
     }
 
     /// Cuts the power, and starts again after a while.
     pub(super) fn restart_after(&self, seconds: u32) -> Self {
-        let (disk, died_at) = (self.disk.after_power_cut(&mut Rng::with_seed(0)), self.world.now());
-        let machine =
-            Self::boot(&self.settings, disk, died_at, died_at.plus_seconds(seconds)).unwrap();
+        let machine = self.reboot(seconds);
         machine.world.settle();
         machine
+    }
+
+    /// The same at once, with nothing saved yet.
+    pub(super) fn restart_unsettled(&self) -> Self {
+        self.reboot(0)
     }
 }

@@ -1,16 +1,23 @@
 //! Whole conversations with the state machine, on simulated time.
 
 mod authentication;
+mod backpressure;
 mod connecting;
 mod costs;
 #[cfg(feature = "storage")]
 mod crashes;
+#[cfg(feature = "storage")]
+mod crowds;
 mod delivery;
 #[cfg(feature = "storage")]
 mod disk;
 mod ends;
 mod flow;
 mod guarantees;
+#[cfg(feature = "storage")]
+mod log;
+#[cfg(feature = "storage")]
+mod migration;
 mod pace;
 mod packets;
 mod properties;

@@ -123,3 +123,31 @@ fn retained_messages_stop_at_the_budget_and_leave_room_for_traffic() {
     assert!(!retain(0).is_failure());
     assert_eq!(world.subscriber("s", "r/#", Q1).payloads(), numbers(0..kept));
 }
+
+#[test]
+fn replay_that_is_cut_off_brings_the_values_that_were_dropped_meanwhile() {
+    let world = World::new();
+    let (publisher, topics) = (world.connect("p"), numbers(100..200));
+    topics.iter().for_each(|topic| publisher.publish(retained(topic, "old", Q1)));
+    let subscriber = world.connect_with(resume("s", 60, [Property::ReceiveMaximum(2)]));
+    subscriber.subscribe("#", Q1);
+    subscriber.vanish();
+
+    topics.iter().for_each(|topic| publisher.publish(retained(topic, "new", Q0)));
+
+    let values = world.connect_with(resume("s", 60, [])).payloads();
+    assert_eq!(values, [vec!["old"; 2], vec!["new"; 100]].concat());
+}
+
+#[test]
+fn value_that_arrives_live_during_a_replay_comes_once() {
+    let world = World::new();
+    let (publisher, topics) = (world.connect("p"), numbers(100..200));
+    topics.iter().for_each(|topic| publisher.publish(retained(topic, "old", Q1)));
+    let subscriber = world.connect_with(connect("s", [Property::ReceiveMaximum(2)]));
+    subscriber.subscribe("#", Q1);
+
+    topics.iter().for_each(|topic| publisher.publish(retained(topic, "new", Q0)));
+
+    assert_eq!(subscriber.payloads(), [vec!["old"; 2], vec!["new"; 100]].concat());
+}

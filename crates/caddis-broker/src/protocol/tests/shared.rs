@@ -101,3 +101,26 @@ fn subscribing_twice_makes_one_member() {
     publish(&world, 0..4, Q1);
     assert_eq!(once.payloads(), numbers(0..4));
 }
+
+#[test]
+fn nothing_waits_while_any_member_has_room() {
+    let world = World::new();
+    let stuck: Vec<_> = numbers(0..40).iter().map(|id| member(&world, id, 0, 1, Q1)).collect();
+    let healthy = member(&world, "healthy", 0, 2, Q1);
+
+    publish(&world, 0..100, Q1);
+
+    assert_eq!(healthy.payloads().len(), 60);
+    assert!(stuck.iter().all(|member| member.try_next().is_some() && member.try_next().is_none()));
+}
+
+#[test]
+fn members_at_qos_0_that_do_not_read_make_no_publisher_wait() {
+    let world = World::with("queue.max_memory = \"10KiB\"");
+    let (deaf, publisher) = (member(&world, "deaf", 0, 1, Q0), world.connect("p"));
+    deaf.set_reading(false);
+
+    (0..500).for_each(|number| publisher.publish(kilobyte("t", number, Q1)));
+
+    assert!(world.drops().iter().any(|(_, cause)| *cause == DropCause::QueueFull));
+}

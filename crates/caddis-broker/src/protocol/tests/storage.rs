@@ -23,7 +23,8 @@ fn open_copy(machine: &Machine) -> (Disk, redb::Database) {
 }
 
 /// The bytes in each table that has any, but for the facts about the store itself.
-fn tables(machine: &Machine) -> Vec<(String, u64)> {
+pub(super) fn tables(machine: &Machine) -> Vec<(String, u64)> {
+    machine.checkpoint();
     let (_, database) = open_copy(machine);
     let transaction = database.begin_read().unwrap();
     let size = |table: redb::UntypedTableHandle| {
@@ -254,7 +255,7 @@ fn message_for_a_thousand_sessions_is_stored_once_and_goes_with_the_last() {
 
 #[test]
 fn file_stops_growing_though_an_abandoned_session_gets_something_in_every_commit() {
-    let machine = Machine::new("queue.max_disk = \"256KiB\"");
+    let machine = Machine::new("queue.max_disk = \"256KiB\"\nlimits.memory_budget = \"8MiB\"");
     park(&machine.world, "abandoned", "rare", Q1);
     let (subscriber, publisher) =
         (machine.world.connect_with(resume("s", 60, [])), machine.world.connect("p"));
@@ -346,9 +347,9 @@ fn store_that_is_refused_is_left_byte_for_byte_as_it_was() {
     transaction
         .open_table(redb::TableDefinition::<&str, u64>::new("meta"))
         .unwrap()
-        .insert("format", 2)
+        .insert("format", 3)
         .unwrap();
     transaction.commit().unwrap();
     let newer = copy.0.lock().cached.clone();
-    assert!(matches!(refusal(newer), Some(StoreError::Newer(2))));
+    assert!(matches!(refusal(newer), Some(StoreError::Newer(3))));
 }

@@ -46,9 +46,11 @@ fn backlog_of_an_ended_session_is_reported_even_across_a_crash() {
     publish_kilobytes(&machine.world.connect("p"), "t", 0..50);
     machine.save_automatically(false);
     machine.world.pass_seconds(3600);
-    (0..3).for_each(|_| machine.save());
-    let (before, machine) = (machine.world.drops().len(), machine.restart_after(1));
-    assert!((1..50).contains(&before) && before + machine.world.drops().len() >= 50);
+    machine.commit();
+
+    let machine = machine.restart_after(1);
+
+    assert_eq!(machine.world.drops(), drops("s", DropCause::SessionEnded, 50));
     assert!(machine.world.router().is_vacant());
 }
 
@@ -72,7 +74,7 @@ fn eviction_keeps_up_with_the_largest_batches() {
     let publisher = machine.world.connect("p");
     machine.save_automatically(false);
     (0..40).for_each(|_| publisher.start_publish(message("t", "x".repeat(300_000), Q1)));
-    machine.save();
+    machine.save_automatically(true);
     assert_eq!(machine.world.drops().len(), 37);
 }
 
@@ -107,4 +109,29 @@ fn live_qos_1_is_delivered_before_the_sync_and_acknowledged_after_it() {
         machine.restart_after(1).world.connect_with(resume("s", 60, [])).payloads(),
         ["0", "2"]
     );
+}
+
+#[test]
+fn publisher_need_not_wait_for_the_sync_once_every_subscriber_has_acknowledged() {
+    let machine = Machine::new("");
+    let [first, second] =
+        ["first", "second"].map(|id| machine.world.connect_with(resume(id, 60, [])));
+    [&first, &second].iter().for_each(|device| device.subscribe("t/#", Q1));
+    park(&machine.world, "offline", "t/queued", Q1);
+    let publisher = machine.world.connect("p");
+    machine.save_automatically(false);
+    let is_answered_after = |topic: &str, second_acts: &dyn Fn()| {
+        publisher.start_publish(message(topic, "x", Q1));
+        first.messages();
+        assert_eq!(publisher.take_answer(), None);
+        second_acts();
+        let is_answered = publisher.take_answer().is_some();
+        machine.save();
+        assert!(is_answered || publisher.take_answer().is_some());
+        is_answered
+    };
+
+    assert!(is_answered_after("t/live", &|| drop(second.messages())));
+    assert!(!is_answered_after("t/queued", &|| drop(second.messages())));
+    assert!(!is_answered_after("t/live", &|| second.vanish()));
 }

@@ -1,8 +1,10 @@
-//! A broker with no sockets. A connection gets a turn only when it has input, has been woken or has
-//! reached its deadline, so a lost wake-up shows as a lost packet.
+//! Real connections on simulated sockets and time. One gets a turn only when it has input, has been
+//! woken or has reached its deadline, so a lost wake-up shows as a lost packet.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,24 +16,33 @@ use caddis_codec::{
     Ack, Codec, ConnAck, Connect, Packet, Publish, QoS, ReasonCode, SubscriptionOptions, Version,
 };
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::codec::{Decoder, Encoder};
 
 use super::packets::{connect, subscribe};
 use crate::auth::{Access, AuthMethod};
 use crate::config::Config;
+use crate::connection::{self, Clock, Connection, TaskGuard, Tasks};
 use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
-use crate::protocol::{Arrival, Client, Services, Stop, Turn};
-use crate::router::{Route, Router};
-use crate::session::{Journal, Output};
+use crate::protocol::{Arrival, Client, Services};
+use crate::router::Router;
 
 #[derive(Default)]
-struct Drops(Mutex<Vec<(String, DropCause)>>);
+struct Events {
+    drops: Mutex<Vec<(String, DropCause)>>,
+    slow: Mutex<Vec<String>>,
+}
 
-impl Observer for Drops {
+impl Observer for Events {
     fn observe(&self, event: &Event<'_>) {
-        if let Event::Dropped { client_id, cause, .. } = event {
-            self.0.lock().push((client_id.to_string(), cause.clone()));
+        match event {
+            Event::Dropped { client_id, cause, count, .. } => {
+                let drop = (client_id.to_string(), cause.clone());
+                self.drops.lock().extend(std::iter::repeat_n(drop, *count as usize));
+            }
+            Event::Slow { client_id, .. } => self.slow.lock().push(client_id.to_string()),
+            _ => {}
         }
     }
 }
@@ -45,76 +56,96 @@ impl Wake for Flag {
     }
 }
 
+/// What lies between the client and the broker.
+#[derive(Default)]
+struct Network {
+    input: VecDeque<u8>,
+    has_input_ended: bool,
+    output: BytesMut,
+    is_output_blocked: bool,
+}
+
+#[derive(Clone, Default)]
+struct Stream(Rc<RefCell<Network>>);
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let network = &mut *self.0.borrow_mut();
+        if network.input.is_empty() && !network.has_input_ended {
+            return Poll::Pending;
+        }
+        Poll::Ready(
+            io::Read::read(&mut network.input, buffer.initialize_unfilled())
+                .map(|n| buffer.advance(n)),
+        )
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let network = &mut *self.0.borrow_mut();
+        if network.has_input_ended {
+            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
+        } else if network.is_output_blocked {
+            return Poll::Pending;
+        }
+        network.output.extend_from_slice(bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
 struct Socket {
-    client: Client,
+    /// Nothing once it has ended.
+    connection: Option<Connection<Stream>>,
+    is_ending: bool,
+    stream: Stream,
     woken: Arc<Flag>,
-    deadline: Option<Time>,
     codec: Codec,
-    input: Vec<u8>,
-    /// Output that waits for its batch to be synced.
-    unsent: Output,
     received: VecDeque<Packet>,
-    is_reading: bool,
     last_packet_id: u16,
 }
 
 impl Socket {
     fn take_turn(&mut self, now: Time) {
-        let journal = self.client.journal().cloned();
-        let _scope = journal.as_deref().map(Journal::enter);
+        let Some(connection) = &mut self.connection else { return };
         let waker = Waker::from(self.woken.clone());
-        let mut route = Route::default();
-        let turn = &mut Turn::new(&mut route, now);
-        let (used, stop) = self.client.receive(&self.input, turn);
-        self.input.drain(..used);
-        let mut at = 0;
-        while let Some((length, handled)) = (stop == Stop::Paused)
-            .then(|| self.client.receive_ahead(&self.input[at..], turn))
-            .flatten()
+        if connection.poll(&mut Context::from_waker(&waker), (now, Duration::ZERO)).is_ready() {
+            connection.allow_end();
+            waker.wake();
+            self.connection.take_if(|_| std::mem::replace(&mut self.is_ending, true));
+        }
+        while let Some(packet) = self.codec.decode(&mut self.stream.0.borrow_mut().output).unwrap()
         {
-            if handled { drop(self.input.drain(at..at + length)) } else { at += length }
+            self.received.push_back(packet);
         }
-        let polled = self
-            .client
-            .auth_work()
-            .map(|work| work.as_mut().poll(&mut Context::from_waker(&waker)));
-        if let Some(Poll::Ready(step)) = polled {
-            self.client.finish_auth(step, now);
-            waker.wake_by_ref();
-        }
-        if stop == Stop::Done && !self.client.is_closed() {
-            waker.wake_by_ref();
-        }
-        self.deadline = self.client.tick(true, now);
-        if stop == Stop::Paused && self.client.is_closed() {
-            self.client.abandon(&std::mem::take(&mut self.input));
-        }
-        while self.is_reading {
-            if self.unsent.is_empty() {
-                self.unsent = self.client.take_output(now);
-            }
-            let is_held = |journal: &Arc<Journal>| {
-                journal.poll_allows(self.unsent.depends_on, &waker).is_pending()
-            };
-            if self.unsent.is_empty() || journal.as_ref().is_some_and(is_held) {
-                break;
-            }
-            let output = std::mem::take(&mut self.unsent);
-            let mut bytes: BytesMut = output.slices(0).flat_map(|slice| slice.to_vec()).collect();
-            while let Some(packet) = self.codec.decode(&mut bytes).unwrap() {
-                self.received.push_back(packet);
-            }
-            assert!(bytes.is_empty());
-        }
-        self.client.end_turn(now);
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.connection.as_ref()?.wake_at()
     }
 }
 
 type Chore = Box<dyn FnMut(&World) -> bool>;
 
 struct Shared {
-    services: Arc<Services>,
-    drops: Arc<Drops>,
+    broker: Arc<connection::Shared>,
+    events: Arc<Events>,
     now: RefCell<Time>,
     sockets: RefCell<Vec<Rc<RefCell<Socket>>>>,
     /// Runs whenever all else has come to rest, and says whether it did anything.
@@ -134,12 +165,16 @@ impl World {
     }
 
     pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
-        let (config, drops) = (Config::from_toml(settings).unwrap(), Arc::<Drops>::default());
+        let (config, events) = (Config::from_toml(settings).unwrap(), Arc::<Events>::default());
         let access = Access::new(&config, methods, None).unwrap();
-        let services = Arc::new(Services::new(config, access, drops.clone()));
+        let services = Arc::new(Services::new(config, access, events.clone()));
         Self(Rc::new(Shared {
-            services,
-            drops,
+            broker: Arc::new(connection::Shared {
+                services,
+                clock: Clock::start(),
+                tasks: Tasks::default(),
+            }),
+            events,
             now: Time::START.into(),
             sockets: Vec::new().into(),
             when_idle: None.into(),
@@ -147,15 +182,15 @@ impl World {
     }
 
     pub(super) fn router(&self) -> &Router {
-        &self.0.services.router
+        &self.0.broker.services.router
     }
 
     pub(super) fn now(&self) -> Time {
         *self.0.now.borrow()
     }
 
-    #[cfg(feature = "storage")]
-    pub(super) fn start_at(&self, now: Time) {
+    /// Moves the clock on as for a process that was stopped.
+    pub(super) fn jump_to(&self, now: Time) {
         *self.0.now.borrow_mut() = now;
     }
 
@@ -165,29 +200,33 @@ impl World {
     }
 
     fn run_timers(&self) -> Option<Time> {
-        let _scope = self.router().cx.enter();
         self.router().run_timers(self.now())
     }
 
     /// The drops since the last call.
     pub(super) fn drops(&self) -> Vec<(String, DropCause)> {
-        std::mem::take(&mut self.0.drops.0.lock())
+        std::mem::take(&mut self.0.events.drops.lock())
+    }
+
+    /// The clients that have been called slow.
+    pub(super) fn slow_clients(&self) -> Vec<String> {
+        self.0.events.slow.lock().clone()
     }
 
     /// A connection that has sent nothing.
     pub(super) fn open(&self, version: Version) -> Device {
         let woken = Arc::new(Flag(true.into()));
         let peer = Peer::Network(([127, 0, 0, 1], 50_000).into());
-        let arrival = Arrival::new(peer, Some(0));
+        let (arrival, stream, guard) =
+            (Arrival::new(peer, 0), Stream::default(), TaskGuard::new(&self.0.broker));
+        let (began, waker) = ((self.now(), Duration::ZERO), Waker::from(woken.clone()));
         let socket = Rc::new(RefCell::new(Socket {
-            client: Client::new(self.0.services.clone(), arrival, woken.clone().into(), self.now()),
+            connection: Some(Connection::new(stream.clone(), arrival, began, guard, &waker)),
+            is_ending: false,
+            stream,
             woken,
-            deadline: None,
             codec: Codec::new(version),
-            input: Vec::new(),
-            unsent: Output::default(),
             received: VecDeque::new(),
-            is_reading: true,
             last_packet_id: 0,
         }));
         self.0.sockets.borrow_mut().push(socket.clone());
@@ -233,9 +272,11 @@ impl World {
                 == 0
                 && !self.0.when_idle.borrow_mut().as_mut().is_some_and(|chore| chore(self))
             {
-                let is_over =
-                    |socket: &Socket| socket.client.is_closed() && socket.unsent.is_empty();
-                return self.0.sockets.borrow_mut().retain(|socket| !is_over(&socket.borrow()));
+                return self
+                    .0
+                    .sockets
+                    .borrow_mut()
+                    .retain(|socket| socket.borrow().connection.is_some());
             }
         }
     }
@@ -252,7 +293,7 @@ impl World {
             let timer = self.run_timers();
             for socket in self.0.sockets.borrow().iter().map(|socket| socket.borrow()) {
                 socket.woken.0.fetch_or(
-                    socket.deadline.is_some_and(|deadline| deadline <= now),
+                    socket.deadline().is_some_and(|deadline| deadline <= now),
                     Ordering::Relaxed,
                 );
             }
@@ -261,7 +302,7 @@ impl World {
                 return;
             }
             let deadlines: Vec<_> =
-                self.0.sockets.borrow().iter().map(|socket| socket.borrow().deadline).collect();
+                self.0.sockets.borrow().iter().map(|socket| socket.borrow().deadline()).collect();
             let next = deadlines.into_iter().chain([self.run_timers()]).flatten().min();
             *self.0.now.borrow_mut() = next.map_or(end, |next| next.clamp(now, end));
         }
@@ -275,14 +316,19 @@ pub(super) struct Device {
 }
 
 impl Device {
-    pub(super) fn send_bytes(&self, bytes: &[u8]) {
-        {
-            let mut socket = self.socket.borrow_mut();
-            socket.input.extend_from_slice(bytes);
-            socket.client.note_arrival(self.world.now());
-            socket.woken.0.store(true, Ordering::Relaxed);
-        }
+    fn change_network(&self, change: impl FnOnce(&mut Network)) {
+        change(&mut self.socket.borrow().stream.0.borrow_mut());
+        self.socket.borrow().woken.0.store(true, Ordering::Relaxed);
         self.world.settle();
+    }
+
+    pub(super) fn send_bytes(&self, bytes: &[u8]) {
+        self.change_network(|network| network.input.extend(bytes));
+    }
+
+    /// Gives the connection a turn, as its timer would.
+    pub(super) fn wake(&self) {
+        self.change_network(|_| {});
     }
 
     pub(super) fn send_all(&self, packets: impl IntoIterator<Item = Packet>) {
@@ -299,26 +345,25 @@ impl Device {
 
     /// The network fails, with whatever was on its way.
     pub(super) fn vanish(&self) {
-        let scope = self.world.router().cx.enter();
-        self.socket.borrow_mut().client.hang_up(false, self.world.now());
-        drop(scope);
-        self.socket.borrow_mut().is_reading = false;
+        self.change_network(|network| network.has_input_ended = true);
         self.socket.borrow_mut().received.clear();
-        self.world.settle();
     }
 
     pub(super) fn set_reading(&self, is_reading: bool) {
-        self.socket.borrow_mut().is_reading = is_reading;
-        self.socket.borrow().woken.0.store(true, Ordering::Relaxed);
-        self.world.settle();
+        self.change_network(|network| network.is_output_blocked = !is_reading);
     }
 
     pub(super) fn with_client<R>(&self, look: impl FnOnce(&mut Client) -> R) -> R {
-        look(&mut self.socket.borrow_mut().client)
+        look(self.socket.borrow_mut().connection.as_mut().unwrap().client())
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        self.socket.borrow().client.is_closed()
+        self.socket.borrow_mut().connection.as_mut().is_none_or(|it| it.client().is_closed())
+    }
+
+    /// Whether the broker has let go of its socket.
+    pub(super) fn is_freed(&self) -> bool {
+        self.socket.borrow().connection.is_none()
     }
 
     pub(super) fn try_next(&self) -> Option<Packet> {

@@ -1,0 +1,135 @@
+//! What every session and queue of one router works within.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::{Journal, Transaction, journal};
+use crate::config::{Config, SyncMode};
+use crate::events::{DropCause, Event, Observer, Stats};
+use crate::message::{Budget, Envelopes, Space, Time};
+
+const MAX_UNSAVED: usize = 16 * 1024 * 1024;
+const MIN_UNSAVED: usize = 64 * 1024;
+/// How long grouped, unawaited and unpromised changes may gather.
+const DELAYS: [Duration; 3] =
+    [Duration::from_millis(6), Duration::from_millis(100), Duration::from_millis(1500)];
+
+/// The memory budget, and the part of it that goes to buffers. Routers that have clones of one share both.
+#[derive(Clone)]
+pub(crate) struct Memory {
+    budget: Budget,
+    buffers: Budget,
+}
+
+impl Memory {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self { budget: Budget::new(limit), buffers: Budget::new(limit / 4) }
+    }
+}
+
+pub(crate) struct Context {
+    pub(crate) config: Config,
+    pub(crate) budget: Budget,
+    /// Memory that only makes things faster: wide windows, long writes, and the part of a saved
+    /// queue that is in memory too. Whoever finds none goes on with less.
+    pub(crate) buffers: Budget,
+    pub(crate) envelopes: Envelopes,
+    pub(crate) observer: Arc<dyn Observer>,
+    pub(crate) stats: Stats,
+    /// There with storage.
+    pub(crate) journal: Option<Journal>,
+    /// What the store's rows take of the disk, as of the last commit.
+    pub(crate) stored_bytes: AtomicUsize,
+    fatal_error: OnceLock<String>,
+    /// Cancelled once there is a fatal error.
+    pub(crate) has_fatal_error: CancellationToken,
+}
+
+impl Context {
+    pub(crate) fn new(config: Config, memory: Memory, observer: Arc<dyn Observer>) -> Self {
+        let Memory { budget, buffers } = memory;
+        let journal = config.storage.dir.as_ref().map(|_| {
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            let max_unsaved = (budget.limit() / 8).min(store_capacity(&config) / 16);
+            let settings = journal::Settings {
+                shards: 2 * cores.max(config.runtime.workers.unwrap_or(4)),
+                max_unsaved: max_unsaved.clamp(MIN_UNSAVED, MAX_UNSAVED),
+                sync_interval: match config.storage.sync {
+                    SyncMode::Always => None,
+                    SyncMode::Every(interval) => Some(interval),
+                },
+                delays: DELAYS,
+            };
+            Journal::new(settings, &budget)
+        });
+        let (envelopes, stats, stored_bytes, fatal_error, has_fatal_error) = Default::default();
+        Self {
+            config,
+            budget,
+            buffers,
+            envelopes,
+            observer,
+            stats,
+            journal,
+            stored_bytes,
+            fatal_error,
+            has_fatal_error,
+        }
+    }
+
+    /// The caller must hold no lock of the router, and no other transaction.
+    #[inline]
+    pub(crate) fn begin(&self, now: Time) -> Transaction<'_> {
+        Transaction::begin(self, now)
+    }
+
+    /// The most buffer memory that one holder may have at the moment.
+    #[inline]
+    pub(crate) fn buffer_allowance(&self) -> usize {
+        self.buffers.free_with_reserve() / 4
+    }
+
+    /// How much of `storage.max_size` is used, if that is set.
+    #[inline]
+    pub(crate) fn store_space(&self) -> Option<Space> {
+        let journal = self.config.storage.max_size.and(self.journal.as_ref())?;
+        let used = self.stored_bytes.load(Relaxed) + journal.unsaved();
+        Some(Space { limit: store_capacity(&self.config), used })
+    }
+
+    /// Whether the store can take a session, a subscription or a will of this size.
+    pub(crate) fn store_has_room(&self, bytes: usize) -> bool {
+        self.store_space().is_none_or(|space| bytes < space.free_with_reserve())
+    }
+
+    /// Observers run an embedder's logger, so within a transaction drops go through that.
+    pub(crate) fn report(&self, event: &Event<'_>) {
+        self.stats.count(event);
+        self.observer.observe(event);
+    }
+
+    pub(crate) fn report_drop(&self, client_id: &str, topic: &str, cause: DropCause) {
+        self.report(&Event::Dropped { client_id, topic, cause, count: 1 });
+    }
+
+    /// Stops the broker, since its state can no longer be trusted. Nothing more is saved.
+    pub(crate) fn fail(&self, error: String) {
+        if self.fatal_error.set(error.clone()).is_ok() {
+            self.journal.iter().for_each(|journal| journal.report_failure(Some(error.clone())));
+            self.has_fatal_error.cancel();
+        }
+    }
+
+    pub(crate) fn fatal_error(&self) -> Option<&str> {
+        self.fatal_error.get().map(String::as_str)
+    }
+}
+
+/// The file doubles when it is full, so its rows get less than half of `storage.max_size`.
+pub(crate) fn store_capacity(config: &Config) -> usize {
+    config.storage.max_size.map_or(usize::MAX, |size| size / 16 * 7)
+}
