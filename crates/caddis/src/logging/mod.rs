@@ -18,8 +18,10 @@ static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 pub(crate) fn start(settings: &Log) {
     let (level, handle) = reload::Layer::new(filter(settings.level));
     let _ = LEVEL.set(handle);
-    let (logger, lines) =
-        (Registry::default().with(level), fmt::layer().with_writer(|| Lines).with_target(false));
+    let (logger, lines) = (
+        Registry::default().with(level),
+        fmt::layer().with_ansi(false).with_writer(|| Lines).with_target(false),
+    );
     queue::start();
     match settings.format {
         LogFormat::Json => logger.with(lines.json().flatten_event(true)).init(),
