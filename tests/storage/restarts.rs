@@ -203,3 +203,22 @@ fn message_published_over_http_is_stored_before_the_answer() {
 
     expect_orders(&data.start(), 1);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn memory_that_large_messages_took_is_given_back() {
+    let data = DataDir::new();
+    let broker = data.start_with(&["limits.memory_budget = '128MiB'"]);
+    queue_orders(&broker, 0);
+    let (before, mut shop) = (broker.memory("VmRSS"), broker.client(V5, "shop"));
+
+    (0..8).for_each(|number| shop.publish(numbered("orders", number, 12 * MIB).qos(QOS_1)));
+    // Its commit follows the folding of the last of them.
+    shop.publish(order(8));
+
+    assert!(
+        broker.memory("VmRSS") < before + 32 * MIB,
+        "{before} became {}",
+        broker.memory("VmRSS")
+    );
+}

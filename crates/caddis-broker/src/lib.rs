@@ -21,7 +21,7 @@
 //! # Ok(())
 //! # }
 //! ```
-
+#![forbid(unsafe_code)]
 // The sessions' side of storage, bridges and the admin API is always compiled, and only those use all of it.
 #![cfg_attr(
     not(all(feature = "admin", feature = "bridge", feature = "storage")),

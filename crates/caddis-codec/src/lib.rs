@@ -15,6 +15,7 @@
 //! assert_eq!(codec.decode(&mut buffer)?, Some(sent));
 //! # Ok::<(), caddis_codec::CodecError>(())
 //! ```
+#![forbid(unsafe_code)]
 
 mod codec;
 mod decode;

@@ -19,6 +19,7 @@
 //! ```
 //!
 //! For tests with no runtime there is [`blocking::TestBroker`].
+#![forbid(unsafe_code)]
 
 #[cfg(feature = "tls")]
 mod authority;

@@ -1,5 +1,6 @@
 //! The `caddis` command.
 
+mod allocator;
 mod ask;
 mod decode;
 mod failure;

@@ -80,6 +80,7 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
 
 /// Sets the process up for a broker.
 pub(crate) fn prepare(config: &Config) -> Result<Runtime, Failure> {
+    crate::allocator::return_large_blocks();
     logging::start(&config.log);
     raise_file_limit();
 
