@@ -38,7 +38,7 @@ pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
     let states = admin.control.bridges().iter().map(|bridge| {
         let condition = bridge.condition.lock().clone();
         let facts = admin.router().session_facts(&bridge.client_id, admin.now());
-        let holdings = facts.map(|facts| facts.queue).unwrap_or_default();
+        let queue = facts.map(|facts| facts.queue).unwrap_or_default();
         BridgeState {
             name: bridge.name.clone(),
             client_id: bridge.client_id.clone(),
@@ -46,10 +46,10 @@ pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
             since: super::notice::timestamp(condition.since),
             url: condition.url,
             detail: condition.words,
-            queued: (holdings.queued + holdings.inflight) as u64,
+            queued: (queue.queued + queue.inflight) as u64,
             sent: bridge.sent.load(Relaxed),
             received: bridge.received.load(Relaxed),
-            dropped: holdings.dropped + bridge.refused.load(Relaxed),
+            dropped: queue.dropped + bridge.refused.load(Relaxed),
             failures: bridge.failures.load(Relaxed),
         }
     });

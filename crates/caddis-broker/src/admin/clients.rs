@@ -66,7 +66,7 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
     );
     let (facts, record) = (facts.is_some() || record.is_some())
         .then(|| (facts.as_ref(), record.unwrap_or_default()))?;
-    let holdings = facts.map(|facts| facts.queue).unwrap_or_default();
+    let queue = facts.map(|facts| facts.queue).unwrap_or_default();
     Some(Client {
         client_id: clip(client_id).into_owned(),
         state: state_of(facts.map(|facts| facts.is_connected)),
@@ -77,10 +77,10 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
         version: record.version.map(|version| version.to_string()),
         connected_at: record.connected_at,
         subscriptions: facts.map_or(0, |facts| facts.subscriptions),
-        queued_messages: holdings.queued,
-        queued_bytes: holdings.queued_bytes,
-        inflight: holdings.inflight,
-        dropped: facts.map(|_| holdings.dropped),
+        queued_messages: queue.queued,
+        queued_bytes: queue.queued_bytes,
+        inflight: queue.inflight,
+        dropped: facts.map(|_| queue.dropped),
         expires_in_seconds: facts.and_then(|facts| Some(facts.expires_in?.as_secs())),
         last_disconnect: record.last_disconnect,
         last_refusal: record.last_refusal,

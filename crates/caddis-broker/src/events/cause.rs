@@ -268,6 +268,8 @@ pub enum Refusal {
     MemoryBudget,
     #[error("the store is full (storage.max_size)")]
     StoreFull,
+    #[error("a saved message may have at most {0} bytes, which is 1/128 of storage.max_size")]
+    TooLargeToStore(usize),
     #[error("the filter has more than {0} levels (limits.max_topic_levels)")]
     FilterTooDeep(usize),
     #[error("the client has reached its limit of {0} subscriptions (limits.max_subscriptions)")]
@@ -321,6 +323,7 @@ impl Refusal {
             Self::QueueFull
             | Self::MemoryBudget
             | Self::StoreFull
+            | Self::TooLargeToStore(_)
             | Self::TooManySubscriptions(_)
             | Self::TooManySessions(_)
             | Self::TooManyRetained(_)

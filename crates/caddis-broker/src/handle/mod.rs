@@ -42,7 +42,7 @@ pub(crate) struct Parts {
 
     pub(crate) clock_moved: Notify,
     pub(crate) stopped: CancellationToken,
-    /// The saving thread owns it, so that the directory is free once that has ended.
+    /// The committing thread owns it, so that the directory is free once that has ended.
     #[cfg(feature = "storage")]
     pub(crate) disk: std::sync::Weak<crate::storage::Disk>,
 }

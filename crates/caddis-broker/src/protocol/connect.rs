@@ -185,7 +185,12 @@ impl Client {
         let (session, resumed) = match router.claim(claimant, &self.common.waker, &mut tx)? {
             Claim::Granted { session, resumed } => (session, resumed),
             Claim::Wait(ticket) => {
-                admission.ticket = Some(ticket);
+                drop(tx);
+                // The wait is the broker's own, so while that gets on, the connect timeout starts afresh.
+                let is_stuck = router.cx.journal.as_ref().is_some_and(|it| it.is_failing());
+                if admission.ticket.replace(ticket).is_some() && !is_stuck {
+                    self.common.opened_at = now;
+                }
                 return Ok(true);
             }
         };

@@ -262,6 +262,7 @@ impl Active {
                     refusal,
                     Refusal::MemoryBudget
                         | Refusal::StoreFull
+                        | Refusal::TooLargeToStore(_)
                         | Refusal::TooManyRetained(_)
                         | Refusal::RetainedTooLarge(_)
                 ));

@@ -43,6 +43,11 @@ impl Queue {
     /// refused whole.
     #[inline]
     pub(crate) fn room_for(&mut self, size: usize, tx: &mut Transaction<'_>) -> Room {
+        if self.is_durable()
+            && let Err(refusal) = tx.cx.check_storable(size)
+        {
+            return Room::Refuse(refusal);
+        }
         let when_full = tx.cx.config.queue.when_full;
         let is_full = self.is_full(size + Delivery::OVERHEAD, tx);
         if is_full && self.is_connected() && when_full != WhenFull::DropOldest {
@@ -67,7 +72,7 @@ impl Queue {
     pub(crate) fn is_overrun(&self, size: usize, cx: &Context) -> bool {
         self.held() / 2 >= self.limit(cx)
             || if self.is_durable() {
-                !cx.store_has_room(size)
+                !cx.store_has_room(size) || cx.check_storable(size).is_err()
             } else {
                 self.backlog.growth() > cx.budget.free()
             }
@@ -136,7 +141,8 @@ impl Queue {
         } else if self.is_full(size, tx) {
             Some(self.full_cause(tx.cx))
         } else if self.backlog.spilled_from().is_some() {
-            tx.is_backed_up().then_some(DropCause::DiskBehind)
+            let too_large = tx.cx.check_storable(size).err().map(|_| DropCause::StoreFull);
+            too_large.or(tx.is_backed_up().then_some(DropCause::DiskBehind))
         } else {
             let is_over = self.held() + size > allowance(tx.cx);
             (self.held() > 0 && is_over).then(|| memory_cause(tx.cx))
@@ -205,7 +211,7 @@ impl Queue {
         self.backlog.is_empty() || self.is_durable() || self.backlog.growth() <= cx.budget.free()
     }
 
-    fn own_limit(&self, cx: &Context) -> usize {
+    pub(super) fn own_limit(&self, cx: &Context) -> usize {
         if self.is_durable() { cx.config.queue.max_disk } else { cx.config.queue.max_memory }
     }
 

@@ -195,7 +195,7 @@ impl Queue {
     pub(crate) fn has_window(&self, qos: QoS, cx: &Context) -> bool {
         qos == QoS::AtMostOnce
             || (self.has_slot(cx)
-                && self.inflight.bytes() <= admission::allowance(cx).min(self.limit(cx)) / 2)
+                && self.inflight.bytes() <= admission::allowance(cx).min(self.own_limit(cx)) / 2)
     }
 
     #[inline]

@@ -78,7 +78,7 @@ impl Messages {
         } else if cx.store_space().is_some_and(|space| total - replaced > space.allowance()) {
             Err(Refusal::StoreFull)
         } else {
-            Ok(())
+            cx.check_storable(size)
         }
     }
 

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Journal, Transaction, journal};
 use crate::config::{Config, SyncMode};
-use crate::events::{DropCause, Event, Observer, Stats};
+use crate::events::{DropCause, Event, Observer, Refusal, Stats};
 use crate::message::{Budget, Envelopes, Space, Time};
 
 const MAX_UNSAVED: usize = 16 * 1024 * 1024;
@@ -99,6 +99,16 @@ impl Context {
         let journal = self.config.storage.max_size.and(self.journal.as_ref())?;
         let used = self.stored_bytes.load(Relaxed) + journal.unsaved();
         Some(Space { limit: store_capacity(&self.config), used })
+    }
+
+    /// A large row takes a block of up to twice its size, in the log and again in a table. Such blocks
+    /// fragment the file, so under a bound they must be a small part of it.
+    #[inline]
+    pub(crate) fn check_storable(&self, size: usize) -> Result<(), Refusal> {
+        match self.journal.as_ref().and(self.config.storage.max_size).map(|bound| bound / 128) {
+            Some(largest) if size > largest => Err(Refusal::TooLargeToStore(largest)),
+            _ => Ok(()),
+        }
     }
 
     /// Whether the store can take a session, a subscription or a will of this size.

@@ -217,3 +217,54 @@ fn full_store_takes_from_the_largest_queue_and_leaves_small_ones_alone() {
         assert!(kept > 100 && kept + refused + dropped.len() == 1200, "{kept} are kept");
     }
 }
+
+#[test]
+fn bounded_store_refuses_a_message_that_could_break_its_bound() {
+    let machine = Machine::new("storage.max_size = \"16MiB\"");
+    park(&machine.world, "s", "t", Q1);
+    let (publisher, large) = (machine.world.connect("p"), "x".repeat(MIB));
+
+    for publish in [message("t", &large, Q1), retained("kept", &large, Q1)] {
+        publisher.start_publish(publish);
+        assert_eq!(publisher.take_answer().unwrap().reason, ReasonCode::QUOTA_EXCEEDED);
+    }
+
+    (0..200).for_each(|_| publisher.publish(message("t", &large[..130_000], Q1)));
+    assert!(machine.disk.0.lock().cached.len() <= 16 * MIB);
+    assert_eq!(machine.world.router().trouble(), None);
+}
+
+#[test]
+fn store_that_is_over_its_bound_drains_with_a_full_window() {
+    let machine = Machine::new("");
+    park(&machine.world, "s", "t", Q1);
+    publish_kilobytes(&machine.world.connect("p"), "t", 0..8000);
+    let (disk, now) =
+        (machine.disk.after_power_cut(&mut fastrand::Rng::with_seed(0)), machine.world.now());
+    let machine = Machine::boot("storage.max_size = \"16MiB\"", disk, now, now).unwrap();
+
+    let subscriber = machine.world.connect_with(resume("s", 60, [Property::ReceiveMaximum(100)]));
+
+    assert_eq!(std::iter::from_fn(|| subscriber.try_next()).count(), 100);
+}
+
+#[test]
+fn client_that_returns_during_a_storm_of_wills_is_not_timed_out() {
+    let machine = with_budget(1);
+    let _crowd = watching_each_other(&machine, 150);
+    let machine = machine.restart_unsettled();
+    machine.save_automatically(false);
+    let returning = numbers(0..150).into_iter().map(|id| {
+        let device = machine.world.open(Version::V5);
+        device.send(Packet::Connect(Box::new(resume(&id, 60, []))));
+        device
+    });
+    let returning: Vec<_> = returning.collect();
+
+    for _ in 0..15 {
+        machine.world.pass_seconds(1);
+        machine.commit();
+    }
+
+    assert!(!returning.iter().any(Device::is_closed));
+}
