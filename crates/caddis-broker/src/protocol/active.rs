@@ -52,6 +52,7 @@ pub(super) struct Active {
     pub(super) waits_for: CommitToken,
     /// What the PUBACKs in its present output wait for besides.
     pub(super) flights: Option<Box<Flights>>,
+    pub(super) last_run_at: Time,
     pub(super) login: Option<Box<ActiveLogin>>,
     /// A copy of the session's.
     pub(super) rights: Option<Arc<Rights>>,
@@ -82,6 +83,7 @@ impl Active {
             publisher: None,
             waits_for: CommitToken::NONE,
             flights: None,
+            last_run_at: Time::START,
             login: None,
             rights,
             reviews: 0,

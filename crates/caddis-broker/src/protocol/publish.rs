@@ -1,5 +1,7 @@
 //! PUBLISH from a client, and the PUBREL that ends a QoS 2 one.
 
+use std::time::Duration;
+
 use caddis_codec::wire::{self, Frame, PublishRef};
 use caddis_codec::{Ack, Packet, PacketType, QoS, ReasonCode};
 
@@ -13,6 +15,9 @@ use crate::message::{MessageRef, forwarded_properties};
 use crate::router::{Backpressure, Origin, Published};
 use crate::session::State;
 use crate::transaction::Transaction;
+
+/// A client whose runs come closer together than this is streaming.
+const STREAMING: Duration = Duration::from_millis(20);
 
 /// Publishes and acknowledgements that follow each other, and so share a transaction.
 struct Run<'a, 't, 'r> {
@@ -75,7 +80,12 @@ impl Active {
             return Ok(None);
         }
         let mut tx = common.router().cx.begin(turn.now);
-        tx.watch_flights(&common.waker, self.flights.take());
+        // A client that publishes now and then is cheaper to answer with the crowd, after the commit.
+        let is_streaming =
+            turn.now.since(std::mem::replace(&mut self.last_run_at, turn.now)) < STREAMING;
+        if is_streaming || self.flights.is_some() {
+            tx.watch_flights(&common.waker, self.flights.take());
+        }
         let mut run = Run { common, turn, tx, receipts: Receipts::default() };
         let halt = self.run(input, used, &mut run);
         run.receipts.hand_over(&self.session, &mut run.tx);

@@ -132,6 +132,8 @@ fn publisher_need_not_wait_for_the_sync_once_every_subscriber_has_acknowledged()
     };
 
     assert!(is_answered_after("t/live", &|| drop(second.messages())));
+    machine.world.pass_seconds(1);
+    assert!(!is_answered_after("t/live", &|| drop(second.messages())), "it is not streaming");
     assert!(!is_answered_after("t/queued", &|| drop(second.messages())));
     assert!(!is_answered_after("t/live", &|| second.vanish()));
 }
