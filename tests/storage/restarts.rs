@@ -222,3 +222,14 @@ fn memory_that_large_messages_took_is_given_back() {
         broker.memory("VmRSS")
     );
 }
+
+#[test]
+fn start_says_that_it_is_checking_a_large_store() {
+    let data = DataDir::new();
+    let broker = data.start();
+    broker.offline_subscriber("archive", "images", QOS_1);
+    let images = (0..9).map(|number| numbered("images", number, 8 * MIB).qos(QOS_1));
+    broker.client(V5, "camera").publish_all(images);
+    assert!(!broker.stop().contains("checking the"));
+    data.start().wait_for_log(&["checking the", "MiB of", "caddis.redb"]);
+}

@@ -15,7 +15,7 @@ use crate::scenario::Scenario;
 use crate::trial::Target;
 
 /// Below the shortest listen backlog in common use, which is 100.
-const MAX_HANDSHAKES: usize = 64;
+pub(crate) const MAX_HANDSHAKES: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Bounds the wait of a signal that arrives just before a poll.
 const LONGEST_POLL: Duration = Duration::from_millis(100);

@@ -8,6 +8,6 @@ mod payload;
 mod stream;
 
 pub(crate) use connection::Connection;
-pub(crate) use generator::Generator;
+pub(crate) use generator::{Generator, MAX_HANDSHAKES};
 pub(crate) use ledger::Tally;
 pub(crate) use stream::Layer;

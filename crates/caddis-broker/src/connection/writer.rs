@@ -19,7 +19,8 @@ const SLICES_PER_WRITE: usize = 32;
 #[derive(Default)]
 pub(super) struct Writer {
     output: Output,
-    written: usize,
+    /// An output has less than 4 GiB, and a connection's task has no bytes to spare.
+    written: u32,
     /// When the socket last took bytes, or failed.
     wrote_at: Time,
     commit_wait: CommitWait,
@@ -101,13 +102,13 @@ impl Writer {
         stream: &mut (impl AsyncWrite + Unpin),
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
-        if let Some(bytes) = self.output.as_one_slice(self.written) {
+        if let Some(bytes) = self.output.as_one_slice(self.written as usize) {
             return Pin::new(stream).poll_write(cx, bytes);
         }
         let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
         let count = slices
             .iter_mut()
-            .zip(self.output.slices(self.written))
+            .zip(self.output.slices(self.written as usize))
             .map(|(slot, slice)| *slot = slice)
             .count();
         Pin::new(stream).poll_write_vectored(cx, &slices[..count])
@@ -118,8 +119,8 @@ impl Writer {
             client.note_progress(now);
         }
         self.wrote_at = now;
-        self.written += length;
-        if self.written >= self.output.len() {
+        self.written += length as u32;
+        if self.written as usize >= self.output.len() {
             self.output.recycle();
         }
     }

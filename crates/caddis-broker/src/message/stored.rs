@@ -11,6 +11,9 @@ use super::{Budget, Charge, Envelope, Envelopes, Message, Publisher, Time, spare
 const OVERHEAD: usize = 120;
 const _: () = assert!(size_of::<Head>() + 32 <= OVERHEAD);
 
+/// To copy these is several times as fast as to fill an allocation from an iterator.
+static ZEROS: [u8; spares::SMALLEST] = [0; spares::SMALLEST];
+
 #[derive(Clone, Copy)]
 pub(crate) struct MessageRef<'a> {
     pub(crate) topic: &'a str,
@@ -137,7 +140,7 @@ impl Stored {
             parts.iter().for_each(|part| bytes.extend_from_slice(part));
             Box::new(Large(bytes))
         });
-        let blank = std::iter::repeat_n(0, if large.is_some() { 0 } else { length });
+        let blank = &ZEROS[..if large.is_some() { 0 } else { length }];
         let head = Head {
             large,
             properties_start: message.topic.len() as u32,
@@ -148,7 +151,7 @@ impl Stored {
             envelope,
             charge: budget.charge(message.size() + names),
         };
-        let mut stored = ThinArc::from_header_and_iter(head, blank);
+        let mut stored = ThinArc::from_header_and_slice(head, blank);
         stored.with_arc_mut(|unshared| {
             let mut room = Arc::get_mut(unshared).map(|it| it.slice_mut()).unwrap_or_default();
             for part in parts {

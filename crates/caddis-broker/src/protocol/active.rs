@@ -39,7 +39,7 @@ pub(super) struct Active {
     pub(super) exchange: Option<Box<Exchange>>,
     pub(super) aliases: Option<Box<Aliases>>,
     /// QoS 2 publishes of this connection that await their PUBREL.
-    pub(super) unreleased: usize,
+    pub(super) unreleased: u16,
     /// Set while the next packet waits for room in a subscriber's queue, or for the disk.
     pub(super) waiting: Option<Box<Waiting>>,
     /// Set if the input has ended behind packets that wait.

@@ -201,11 +201,7 @@ impl Active {
         let router = common.router();
         let receive_maximum = router.cx.config.limits.receive_maximum;
         // QoS 1 is acknowledged at once, so only QoS 2 uses up the quota.
-
-        if qos != QoS::AtMostOnce
-            && common.is_v5()
-            && self.unreleased >= usize::from(receive_maximum)
-        {
+        if qos != QoS::AtMostOnce && common.is_v5() && self.unreleased >= receive_maximum {
             return Err(CloseCause::ReceiveMaximum(receive_maximum));
         }
 
@@ -302,12 +298,12 @@ impl Active {
 #[inline]
 pub(super) fn release(
     state: &mut State,
-    unreleased: &mut usize,
+    unreleased: &mut u16,
     packet_id: u16,
     tx: &mut Transaction<'_>,
 ) {
     let came_on_this_connection = state.release(packet_id, tx);
-    *unreleased -= usize::from(came_on_this_connection == Some(true));
+    *unreleased -= u16::from(came_on_this_connection == Some(true));
     let reason = came_on_this_connection
         .map_or(ReasonCode::PACKET_IDENTIFIER_NOT_FOUND, |_| ReasonCode::SUCCESS);
     state.put_ack(PacketType::PubComp, packet_id, reason);

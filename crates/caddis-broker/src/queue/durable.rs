@@ -87,6 +87,16 @@ impl Queue {
         tx.record(&mut durable.version, Change::Queue(durable.key, change));
     }
 
+    /// Takes back the start of a flight whose message was never queued, so that neither end of it is saved.
+    #[inline]
+    pub(super) fn retract(&self, (number, index): (u64, u32), tx: &mut Transaction<'_>) -> bool {
+        let Some(durable) = &self.durable else { return false };
+        tx.retract(index, |change| {
+            matches!(change, Change::Queue(key, QueueChange::Sent(flight, Some(_)))
+                if *key == durable.key && flight.number == number)
+        })
+    }
+
     /// For entries that have been taken from anywhere in the backlog's memory.
     pub(super) fn record_removal(&mut self, removed: &[(u64, Delivery)], tx: &mut Transaction<'_>) {
         if self.is_durable() {

@@ -11,10 +11,18 @@ use crate::transaction::Watch;
 
 const KEPT_SLOTS: usize = 128;
 
+/// What lets a new QoS 1 flight of a durable queue end without ever being saved.
+#[derive(Default)]
+pub(super) struct Saving {
+    pub(super) watch: Option<Watch>,
+    /// Where the journal has the flight's start.
+    pub(super) index: u32,
+}
+
 struct Slot {
     order: u64,
     flight: Flight,
-    watch: Option<Watch>,
+    saving: Saving,
     /// Gone once PUBREC has come, or if only the store has it.
     delivery: Option<Delivery>,
 }
@@ -94,18 +102,19 @@ impl Inflight {
 
     // Copying a flight that has just been built stalls the processor.
     #[inline(always)]
-    pub(super) fn insert(
-        &mut self,
-        flight: Flight,
-        delivery: Option<Delivery>,
-        watch: Option<Watch>,
-    ) {
+    pub(super) fn insert(&mut self, flight: Flight, delivery: Option<Delivery>, saving: Saving) {
         debug_assert!(self.window.get(flight.packet_id).is_none(), "a packet id is used twice");
         (self.last_id, self.next_order) = (flight.packet_id, self.next_order + 1);
         self.bytes += flight.size as usize;
         self.loaded.0 += if delivery.is_some() { flight.size as usize } else { 0 };
         self.window
-            .insert(flight.packet_id, Slot { order: self.next_order, flight, watch, delivery });
+            .insert(flight.packet_id, Slot { order: self.next_order, flight, saving, delivery });
+    }
+
+    /// The entry that a flight carries, and where the journal may have its start.
+    #[inline]
+    pub(super) fn start_of(&self, id: u16) -> Option<(u64, u32)> {
+        self.window.get(id).map(|slot| (slot.flight.number, slot.saving.index))
     }
 
     /// Gives the message too, if that is in memory and no longer needed.
@@ -120,7 +129,7 @@ impl Inflight {
             // A client may answer a message of its last connection before it is resent.
             let index = self.resends.iter().position(|(flight, _)| flight.packet_id == id);
             match index.and_then(|index| self.remove_resend(index)) {
-                Some((flight, delivery)) => self.insert(flight, delivery, None),
+                Some((flight, delivery)) => self.insert(flight, delivery, Saving::default()),
                 None => return (Acked::Unknown, None),
             }
         }
@@ -137,7 +146,7 @@ impl Inflight {
             (PacketType::PubAck, Some(QoS::AtLeastOnce))
             | (PacketType::PubRec, Some(QoS::ExactlyOnce))
             | (PacketType::PubComp, None) => {
-                slot.watch.take().into_iter().for_each(Watch::finish);
+                slot.saving.watch.take().into_iter().for_each(Watch::finish);
                 (Acked::Finished, self.remove(id))
             }
             _ => (Acked::OutOfOrder, None),

@@ -16,14 +16,14 @@ use caddis_codec::{PacketType, QoS, ReasonCode};
 use crate::events::DropCause;
 use crate::message::{Charge, Delivery, DeliveryOptions, Incoming};
 use crate::store::{Flight, QueueChange};
-use crate::transaction::{Context, Transaction, Watch};
+use crate::transaction::{Context, Transaction};
 pub(crate) use admission::{Forecast, Room};
 use backlog::Backlog;
 use backpressure::Backpressure;
 pub(crate) use backpressure::{Verdict, least_pace};
 use durable::Durable;
 pub(crate) use inflight::Acked;
-use inflight::Inflight;
+use inflight::{Inflight, Saving};
 
 /// A queue has this much buffer memory without asking. It is part of the cost of a connection.
 const FREE_BUFFER: usize = 4 * 1024;
@@ -168,7 +168,7 @@ impl Queue {
         debug_assert!(self.presence != Presence::Closed && self.inflight.in_window() == 0);
         (self.presence, self.window) = (Presence::Connected, window);
         let received = self.inflight.take_received();
-        received.iter().for_each(|flight| self.inflight.insert(*flight, None, None));
+        received.iter().for_each(|flight| self.inflight.insert(*flight, None, Saving::default()));
         self.account();
         received.iter().map(|flight| flight.packet_id).collect()
     }
@@ -213,7 +213,7 @@ impl Queue {
         if self.inflight.has_resends() {
             let resend = self.has_slot(tx.cx).then(|| self.inflight.take_resend()).flatten();
             let Some((flight, delivery)) = resend else { return Taken::Nothing };
-            self.keep_in_flight(flight, delivery.clone(), None, tx.cx);
+            self.keep_in_flight(flight, delivery.clone(), Saving::default(), tx.cx);
             return Taken::Entry(Entry { delivery, packet_id: flight.packet_id, is_resend: true });
         }
 
@@ -268,29 +268,24 @@ impl Queue {
             size: delivery.size() as u32,
             number: number.unwrap_or_else(|| self.backlog.take_number()),
         };
-        let mut watch = None;
+        let mut saving = Saving::default();
         if self.is_durable() {
             let is_new = number.is_none();
-            watch = (is_new && flight.qos == Some(QoS::AtLeastOnce))
+            let watch = (is_new && flight.qos == Some(QoS::AtLeastOnce))
                 .then(|| tx.watch_flight())
                 .flatten();
             let change = QueueChange::Sent(flight, is_new.then(|| delivery.clone()));
-            tx.awaited_if(watch.is_none(), |tx| self.record(change, tx));
+            saving = Saving { watch, index: tx.next_index() };
+            tx.awaited_if(saving.watch.is_none(), |tx| self.record(change, tx));
         }
-        self.keep_in_flight(flight, delivery, watch, tx.cx);
+        self.keep_in_flight(flight, delivery, saving, tx.cx);
         flight.packet_id
     }
 
     #[inline(always)]
-    fn keep_in_flight(
-        &mut self,
-        flight: Flight,
-        delivery: Delivery,
-        watch: Option<Watch>,
-        cx: &Context,
-    ) {
+    fn keep_in_flight(&mut self, flight: Flight, delivery: Delivery, saving: Saving, cx: &Context) {
         let stays_in_memory = !self.is_durable() || self.may_buffer(delivery.size(), cx);
-        self.inflight.insert(flight, stays_in_memory.then_some(delivery), watch);
+        self.inflight.insert(flight, stays_in_memory.then_some(delivery), saving);
         self.account();
     }
 
@@ -303,9 +298,12 @@ impl Queue {
         reason: ReasonCode,
         tx: &mut Transaction<'_>,
     ) -> Acked {
+        let is_qos_1 = kind == PacketType::PubAck;
+        let start = (is_qos_1 && self.is_durable()).then(|| self.inflight.start_of(packet_id));
         let (acked, delivery) = self.inflight.acknowledge(kind, packet_id, reason.is_failure());
         match acked {
             Acked::Received => self.record(QueueChange::Received(packet_id), tx),
+            Acked::Finished if start.flatten().is_some_and(|start| self.retract(start, tx)) => {}
             Acked::Finished => self.record(QueueChange::Finished(packet_id), tx),
             _ => return acked,
         }

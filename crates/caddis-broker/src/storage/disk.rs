@@ -13,6 +13,9 @@ use crate::message::{Time, unix_micros};
 use crate::router::Router;
 use crate::store::{Directory, FileIdentity, Moment, Store, StoreError};
 
+/// A store of this size takes long enough to check that a silent start would look like a hang.
+const SLOW_TO_CHECK: u64 = 64 << 20;
+
 pub(crate) struct Disk {
     pub(super) store: Store,
     pub(super) directory: Directory,
@@ -99,6 +102,9 @@ pub(crate) fn restore(
 }
 
 fn open_store(directory: &Directory, file: &Path, router: &Router) -> Result<Store, StoreError> {
+    if let Ok(size @ SLOW_TO_CHECK..) = std::fs::metadata(file).map(|file| file.len()) {
+        info!("checking the {} MiB of {}, before any client is served", size >> 20, file.display());
+    }
     let open = || {
         directory.open_store(&router.cx.budget, |from, to| {
             info!(

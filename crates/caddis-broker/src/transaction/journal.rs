@@ -24,9 +24,11 @@ pub(crate) struct Settings {
     pub(crate) delays: [Duration; 3],
 }
 
+/// A change with its sequence number, which rises. Nothing if it has been retracted.
+type Recorded<C> = (u64, Option<C>);
+
 struct Shard<C> {
-    /// Each with its sequence number, which rises.
-    changes: Vec<(u64, C)>,
+    changes: Vec<Recorded<C>>,
     sequence: u64,
     commit: CommitToken,
     unsaved: usize,
@@ -93,10 +95,24 @@ impl<C> Appender<'_, C> {
         debug_assert!(version.commit <= shard.commit, "a transaction spans two commits");
         shard.sequence = shard.sequence.max(version.sequence) + 1;
         *version = Version { sequence: shard.sequence, commit: shard.commit };
-        shard.changes.push((shard.sequence, change));
-        self.bytes.0 += size_of::<(u64, C)>() + own_bytes;
+        shard.changes.push((shard.sequence, Some(change)));
+        self.bytes.0 += size_of::<Recorded<C>>() + own_bytes;
         self.bytes.1 += held_bytes.max(CHANGE_WEIGHT);
         self.urgency = self.urgency.max(Some(urgency));
+    }
+
+    /// Where in its shard the next change goes.
+    #[inline]
+    pub(crate) fn next_index(&self) -> usize {
+        self.shard.changes.len()
+    }
+
+    /// Takes back the change at `index`, if `is_it` knows it. That fails once its batch is sealed, and
+    /// in any other shard.
+    #[inline]
+    pub(crate) fn retract(&mut self, index: usize, is_it: impl FnOnce(&C) -> bool) -> bool {
+        let recorded = self.shard.changes.get_mut(index);
+        recorded.is_some_and(|(_, change)| change.take_if(|change| is_it(change)).is_some())
     }
 
     /// How full the journal is with this transaction in it, in halves of its limit.
@@ -148,7 +164,6 @@ impl<C> Journal<C> {
                 open,
                 due: None,
                 groups_until: None,
-
                 asleep_until: None,
                 is_closing: false,
                 failure: None,
@@ -259,7 +274,7 @@ pub(crate) enum Next {
 /// The changes of whole transactions, which are committed together.
 pub(crate) struct Batch<C> {
     token: CommitToken,
-    runs: Vec<Vec<(u64, C)>>,
+    runs: Vec<Vec<Recorded<C>>>,
     unsaved: usize,
     charge: Charge,
 }
@@ -267,7 +282,7 @@ pub(crate) struct Batch<C> {
 impl<C> Batch<C> {
     /// The changes, with those of any one thing in the order in which they were made.
     pub(crate) fn changes(&self) -> Vec<&C> {
-        let mut runs: Vec<&[(u64, C)]> = self.runs.iter().map(Vec::as_slice).collect();
+        let mut runs: Vec<&[Recorded<C>]> = self.runs.iter().map(Vec::as_slice).collect();
         let mut merged = Vec::with_capacity(runs.iter().map(|run| run.len()).sum());
         loop {
             runs.retain(|run| !run.is_empty());
@@ -275,7 +290,7 @@ impl<C> Batch<C> {
             let Some((first, others)) = runs.split_first_mut() else { return merged };
             let up_to = others.first().map_or(u64::MAX, |run| run[0].0);
             let count = first.iter().take_while(|(sequence, _)| *sequence <= up_to).count();
-            merged.extend(first[..count].iter().map(|(_, change)| change));
+            merged.extend(first[..count].iter().filter_map(|(_, change)| change.as_ref()));
             *first = &first[count..];
         }
     }

@@ -132,6 +132,19 @@ impl<'a> Transaction<'a> {
         self.token = appender.commit();
     }
 
+    /// By which the next change can be retracted.
+    #[inline]
+    pub(crate) fn next_index(&self) -> u32 {
+        self.appender.as_ref().map_or(0, |appender| appender.next_index() as u32)
+    }
+
+    /// Takes back a change that no longer needs saving, unless a commit or another thread has it.
+    /// `is_it` must know it from any other that may be at its index.
+    #[inline]
+    pub(crate) fn retract(&mut self, index: u32, is_it: impl FnOnce(&Change) -> bool) -> bool {
+        self.appender.as_mut().is_some_and(|appender| appender.retract(index as usize, is_it))
+    }
+
     /// The commit that will hold its changes.
     #[inline]
     pub(crate) fn own_commit(&self) -> CommitToken {
@@ -231,5 +244,36 @@ impl Drop for Transaction<'_> {
         if let Some(drops) = self.drops.take() {
             self.report_deferred(*drops);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::journal::{Journal, Settings};
+    use super::*;
+    use crate::message::Budget;
+
+    #[test]
+    fn change_can_be_retracted_only_in_its_own_shard_and_until_it_is_sealed() {
+        let delays = [Duration::ZERO; 3];
+        let settings = Settings { shards: 2, max_unsaved: 1 << 20, sync_interval: None, delays };
+        let journal = Journal::new(settings, &Budget::new(1 << 20));
+        let mut version = Version::default();
+        let mut push = |thread, change: char| {
+            let mut appender = journal.begin(thread);
+            let index = appender.next_index();
+            appender.push(&mut version, change, (0, 0), Urgency::Soon);
+            index
+        };
+        let retract = |thread, index, it| journal.begin(thread).retract(index, |each| *each == it);
+
+        let [a, b, _] = [push(0, 'a'), push(0, 'b'), push(1, 'c')];
+        assert!(!retract(1, a, 'a') && retract(0, b, 'b') && !retract(0, b, 'b'));
+        assert_eq!(journal.seal().changes(), [&'a', &'c']);
+        push(0, 'd');
+        assert!(!retract(0, a, 'a'));
+        assert_eq!(journal.seal().changes(), [&'d']);
     }
 }

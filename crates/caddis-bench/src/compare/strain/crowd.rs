@@ -13,10 +13,8 @@ use super::PATIENCE;
 use super::member::Member;
 use super::packets::{clean, subscribe};
 use crate::interrupt;
-use crate::load::{Connection, Layer};
+use crate::load::{Connection, Layer, MAX_HANDSHAKES};
 
-/// Below Mosquitto's listen backlog, which is 100.
-const MAX_HANDSHAKES: u64 = 64;
 /// Below Caddis's Receive Maximum.
 const WINDOW: usize = 1000;
 const TICK: Duration = Duration::from_millis(1);
@@ -73,10 +71,9 @@ impl Crowd {
         describe: impl Fn(u64) -> (Connect, Option<String>),
     ) -> Result<Range<usize>> {
         let first = self.members.len();
-        for start in numbers.clone().step_by(MAX_HANDSHAKES as usize) {
+        for start in numbers.clone().step_by(MAX_HANDSHAKES) {
             let batch = self.members.len();
-            for (connect, filter) in (start..numbers.end.min(start + MAX_HANDSHAKES)).map(&describe)
-            {
+            for (connect, filter) in (start..numbers.end).take(MAX_HANDSHAKES).map(&describe) {
                 let index = self.connect(connect)?;
                 filter.map_or(Ok(()), |filter| self.request(index, &subscribe(vec![filter])))?;
             }
