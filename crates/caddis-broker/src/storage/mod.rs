@@ -142,11 +142,20 @@ fn commit_until_closed(
 }
 
 fn warn_if_nearly_full(cx: &Context, warned_at: &mut Option<Instant>) {
-    let is_short = cx.store_space().is_some_and(|space| space.free() < space.limit / 4);
-    if is_short && warned_at.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL) {
+    let short = cx.store_space().filter(|space| space.free() < space.limit / 4);
+    if let Some(space) = short
+        && warned_at.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL)
+    {
         *warned_at = Some(Instant::now());
+        let state = if space.free() == 0 {
+            "full (storage.max_size), so publishes that would be saved are refused"
+        } else {
+            "nearly full (storage.max_size), so queue.when_full applies to the largest queues"
+        };
+        let [used, limit] =
+            [space.used, space.limit].map(|bytes| bytes as f64 / f64::from(1 << 20));
         warn!(
-            "the store is nearly full (storage.max_size), so the largest queues count as full and queue.when_full applies to them"
+            "the store is {state}; it holds {used:.1} MiB, and that bound is enough for {limit:.1}"
         );
     }
 }
