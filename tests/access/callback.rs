@@ -11,7 +11,12 @@ fn service_and_site(more: &str) -> (TcpListener, Site) {
 
 /// The next request: its socket, its head in lower case, and its body.
 fn next_request(service: &TcpListener) -> (TcpStream, String, Value) {
-    let mut reader = BufReader::new(service.accept().unwrap().0);
+    read_request(service.accept().unwrap().0)
+}
+
+fn read_request(socket: TcpStream) -> (TcpStream, String, Value) {
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut reader = BufReader::new(socket);
     let lines = reader.by_ref().lines().map(|line| line.unwrap().to_lowercase() + "\n");
     let head: String = lines.take_while(|line| line != "\n").collect();
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
@@ -78,4 +83,26 @@ fn silent_service_meets_the_timeout_and_holds_up_no_listed_user() {
     site.expect_refusal(as_user("eve", "pump"), ReasonCode::SERVER_UNAVAILABLE);
     site.wait_for_log(&["callback.timeout"]);
     site.user("ada").ping();
+}
+
+#[test]
+fn denial_in_the_body_refuses_and_the_connection_is_used_again() {
+    let (service, site) = service_and_site("");
+    let mut socket = None;
+    for (body, gets_in) in [
+        (r#"{"result":"deny"}"#, false),
+        (r#"{"result": "ignore"}"#, false),
+        ("deny", false),
+        (r#"{"result":"allow","is_superuser":false}"#, true),
+    ] {
+        let mut client = site.open(V5);
+        client.send(as_user("ada", "pump"));
+        let (mut used, head, _) =
+            socket.take().map_or_else(|| next_request(&service), read_request);
+        write!(used, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+        socket = Some(used);
+
+        assert_mentions(&head, &["user-agent: caddis/"]);
+        if gets_in { client.expect_accepted() } else { drop(client.expect_refused(WRONG)) }
+    }
 }

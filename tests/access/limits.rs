@@ -94,3 +94,18 @@ fn retained_messages_are_limited_in_number_and_size() {
     }
     client.publish(message("d", "not retained").qos(QOS_1));
 }
+
+#[test]
+fn failures_at_a_shared_address_do_not_lock_out_a_user_who_got_in_from_there() {
+    let site = Site::new(&["limits.max_failed_logins = 3", USERS], &[]);
+    site.user("ada").disconnect();
+    for _ in 0..3 {
+        site.expect_refusal(connect(V5, "bob").login("bob", "old"), WRONG);
+    }
+    site.expect_refusal(as_user("bob", "bob"), ReasonCode::CONNECTION_RATE_EXCEEDED);
+    site.user("ada").ping();
+
+    for reason in [WRONG, WRONG, WRONG, ReasonCode::CONNECTION_RATE_EXCEEDED] {
+        site.expect_refusal(connect(V5, "guesser").login("ada", "guess"), reason);
+    }
+}

@@ -180,3 +180,15 @@ fn passwd_refuses_what_it_could_not_read_back_and_other_files() {
     passwd(&new, &["ada"], "x").success();
     assert_eq!(new.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 }
+
+#[test]
+#[ignore = "needs root, to mount a file"]
+fn passwd_changes_a_file_that_is_mounted_by_itself() {
+    let files = write_files(&[], &[("outside", PASSWD), ("inside", "")]);
+    let script = "mount --bind outside inside && exec \"$0\" passwd inside ada";
+    let mut unshare = std::process::Command::new("unshare");
+    unshare.current_dir(files.path().with_file_name("")).args(["-m", "sh", "-c", script, BINARY]);
+    unshare.run_with_input(b"ada-pw\n").success();
+    let changed = std::fs::read_to_string(files.path().with_file_name("outside")).unwrap();
+    assert_mentions(&changed, &[PASSWD, "ada:$argon2id$"]);
+}

@@ -181,7 +181,8 @@ fn jwt_with_any_fault_is_refused_and_the_log_says_which() {
         (with(json!({"sub": null})), "names no user"),
         (jwt("HS256", "another secret", json!({})), "wrong signature"),
         (jwt("HS256", KEYS[0], json!({})), "wrong signature"),
-        (jwt("HS512", SECRET, json!({})), "algorithm"),
+        (jwt("HS512", SECRET, json!({})), "wrong signature"),
+        (jwt("HS1", SECRET, json!({})), "algorithm"),
         (jwt("none", "", json!({})).rsplit_once('.').unwrap().0.to_owned() + ".", "not signed"),
         (String::new(), "not a token"),
     ];
@@ -228,5 +229,17 @@ fn unusable_keys_are_refused_at_start() {
         ("auth.device_key_file = 'f'", "a/b:", "f:1: a line must be"),
     ] {
         assert_mentions(&complaint(&[settings], &[("f", text)]), &[words]);
+    }
+}
+
+#[test]
+fn jwt_of_every_algorithm_that_providers_use_gets_in_unless_it_was_altered() {
+    let keys = include_str!("../fixtures/jwt/more-keys.pem");
+    let site = Site::new(&[JWT], &[("secret", SECRET), ("keys", keys)]);
+    let other_claims = TOKENS.split('.').nth(1).unwrap();
+    for token in include_str!("../fixtures/jwt/more-tokens").lines() {
+        site.accept(connect(V5, "a").login("", token)).ping();
+        let altered = token.replace(token.split('.').nth(1).unwrap(), other_claims);
+        site.expect_refusal(connect(V5, "a").login("", &altered), WRONG);
     }
 }

@@ -48,3 +48,15 @@ fn states_count_against_the_limits_and_need_a_rule_where_there_are_rules() {
         assert_eq!(site.try_publish(message(OWN_STATE, "11").qos(QOS_1).retained()), code);
     }
 }
+
+#[test]
+fn bridge_with_another_state_topic_under_sys_gets_in_without_its_will() {
+    let broker = Broker::start();
+    let topic = "$SYS/broker/bridge/link/state";
+    let mut watcher = broker.subscriber("", topic, QOS_1);
+    let mut site = broker.accept(private(V3_1_1).will(message(topic, "0").qos(QOS_1).retained()));
+    site.publish(message(topic, "1").qos(QOS_1).retained());
+    site.hang_up();
+    broker.wait_for_log(&["disconnected", "site"]);
+    watcher.expect_nothing();
+}

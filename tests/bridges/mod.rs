@@ -1,11 +1,13 @@
 //! Links between brokers. The bridge is called `up`, and belongs to the broker at the edge.
 
 mod cable;
+mod clouds;
 mod far_limits;
 mod incoming;
 mod mosquitto;
 mod outages;
 mod reconnecting;
+mod reloading;
 mod settings;
 mod topics;
 mod transports;
@@ -16,6 +18,7 @@ use caddis_codec::{ConnAck, Connect, Properties, SubAck};
 
 use crate::support::*;
 use cable::Cable;
+pub(crate) use transports::edge_of;
 
 const STATE: &str = "$SYS/broker/connection/up/state";
 const OUT: &str = "topics = [{filter = 'out/#', qos = 2}]";

@@ -5,7 +5,7 @@ use crate::transports::pki::Authority;
 use crate::transports::site::{MUTUAL, Site};
 
 #[track_caller]
-fn edge_of(site: &Site, url: &str, lines: &[&str]) -> Broker {
+pub(crate) fn edge_of(site: &Site, url: &str, lines: &[&str]) -> Broker {
     let path = site.file.beside("edge.toml", bridge(url, &[lines, &[BOTH]].concat()));
     Broker::spawn(caddis().args(["--listen", LOOPBACK, "-c"]).arg(path))
 }

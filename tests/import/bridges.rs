@@ -10,6 +10,7 @@ fn mosquittos_defaults_are_written_out() {
         &format!("{BRIDGE}topic a/#"),
         &[
             "[[bridges]]\nname = \"central\"\nurl = \"mqtt://localhost:1883\"\nclient_id = \"site7\"\nmqtt = \"3.1.1\"\n\
+        local_state_topic = \"$SYS/broker/connection/site7/state\"\n\
         remote_state_topic = \"$SYS/broker/connection/site7/state\"\n\
         [[bridges.topics]]\nfilter = \"a/#\"\ndirection = \"out\"\nqos = 0\n",
         ],
@@ -45,7 +46,7 @@ fn link_login_and_session_are_translated() {
         ),
         (
             "bridge_cafile ca\nbridge_certfile c\nbridge_keyfile k",
-            "mqtts://localhost:1883\"\nca = \"$DIR/ca\"\ncert = \"$DIR/c\"\nkey = \"$DIR/k\"",
+            "mqtts://localhost:1883\"\nca = \"$DIR/ca\"\nlegacy_certs = true\ncert = \"$DIR/c\"\nkey = \"$DIR/k\"",
         ),
         ("bridge_capath /etc/ssl/certs/", "mqtts://localhost:1883\"\nclient_id"),
         (
@@ -64,7 +65,10 @@ fn link_login_and_session_are_translated() {
         ("restart_timeout 2 90", "reconnect_min = \"2s\"\nreconnect_max = \"90s\""),
         ("notification_topic sites/7", "remote_state_topic = \"sites/7\""),
         ("notifications false", "mqtt = \"3.1.1\"\n[[bridges.topics]]"),
-        ("notifications_local_only true", "mqtt = \"3.1.1\"\n[[bridges.topics]]"),
+        (
+            "notifications_local_only true",
+            "local_state_topic = \"$SYS/broker/connection/site7/state\"\n[[bridges.topics]]",
+        ),
     ] {
         assert_translates(&format!("{BRIDGE}topic #\n{lines}"), &[wanted]);
     }
@@ -72,12 +76,7 @@ fn link_login_and_session_are_translated() {
 
 #[test]
 fn what_a_bridge_cannot_do_is_reported() {
-    let outcome =
-        Conf::new(format!("{BRIDGE}topic #\nbridge_insecure true\nstart_type lazy\nbridge_alpn x"))
-            .run();
-    assert_mentions(
-        &outcome.stderr,
-        &[":5 bridge_insecure: ", ":6 start_type: ", ":7 bridge_alpn: ", "3 not supported"],
-    );
+    let outcome = Conf::new(format!("{BRIDGE}topic #\nround_robin true\nstart_type lazy")).run();
+    assert_mentions(&outcome.stderr, &[":5 round_robin: ", ":6 start_type: ", "2 not supported"]);
     outcome.success();
 }

@@ -1,6 +1,7 @@
 //! `caddis import`: Mosquitto's settings, and any broker's retained messages.
 
 mod bridges;
+mod database;
 mod debian;
 mod files;
 mod fixture;

@@ -1,4 +1,4 @@
-//! Lines that stop the import, since the result would be more open or is not known.
+//! Lines that keep clients out: each is translated, or stops the import.
 
 use super::*;
 
@@ -30,40 +30,74 @@ fn lines_that_keep_clients_out_are_never_left_out() {
         "psk_file keys",
         "psk_hint site",
         "mount_point site/",
-        "clientid_prefixes secure-",
-        "allow_zero_length_clientid false",
-        "use_subject_as_username true",
-        "use_identity_as_username true",
-        "use_username_as_clientid true",
-        "tls_version tlsv1.3",
-        "ciphers ECDHE-RSA-AES256-GCM-SHA384",
-        "ciphers HIGH:!AES128",
-        "ciphers_tls1.3 TLS_AES_256_GCM_SHA384",
-        "bind_interface eth1",
-        "accept_protocol_versions 4, 5",
-        "socket_domain ipv6",
         "proxy_protocol_v2_require_tls true",
-        "require_certificate true\ncafile ca",
     ] {
         assert_stops(&format!("{TLS}{line}"), WIDER, &[4]);
     }
 }
 
 #[test]
-fn the_same_options_pass_where_they_restrict_nothing() {
-    let harmless = "allow_zero_length_clientid true\nuse_subject_as_username false\nuse_username_as_clientid false\n\
-        tls_version tlsv1.2\nciphers HIGH:!aNULL:!MD5\naccept_protocol_versions 3,4, 5";
-    Conf::new(format!("{TLS}{harmless}")).run().success();
+fn lines_that_caddis_has_a_key_for_are_translated() {
+    let mutual = "require_certificate true\ncafile ca\nallow_anonymous true\n";
+    for (line, wanted) in [
+        ("", "chain = \"$DIR/ca\""),
+        ("", "legacy_certs = true"),
+        ("", "control_characters = \"refuse\""),
+        ("clientid_prefixes secure-", "client_id_prefix = \"secure-\""),
+        ("allow_zero_length_clientid false", "allow_empty_client_id = false"),
+        ("use_subject_as_username true", "cert_as_user = true\nsubject_as_user = true"),
+        ("use_username_as_clientid true", "user_as_client_id = true"),
+        ("tls_version tlsv1.3", "min_tls_version = \"1.3\""),
+        ("ciphers DEFAULT@SECLEVEL=0", "weak_certs = true"),
+        ("disable_client_cert_date_checks true", "verify_dates = false"),
+        ("bind_interface eth1", "interface = \"eth1\""),
+        ("accept_protocol_versions 4, 5", "mqtt_versions = [\"3.1.1\", \"5.0\"]"),
+        ("socket_domain ipv6", "ipv6_only = true"),
+        ("max_topic_alias_broker 0", "send_topic_aliases = false"),
+        ("message_size_limit 10MB", "max_packet_size = 1034"),
+    ] {
+        assert_translates(&format!("{TLS}{mutual}{line}"), &[wanted]);
+    }
+    for (line, wanted) in [
+        ("bridge_capath /srv/authorities", "ca = \"/srv/authorities\"\nlegacy_certs = true"),
+        ("bridge_cafile ca\nbridge_tls_version tlsv1.3", "min_tls_version = \"1.3\""),
+        ("bridge_cafile ca\nbridge_insecure true", "verify_name = false"),
+        ("bridge_cafile ca\nbridge_alpn mqtt", "alpn = [\"mqtt\"]"),
+        ("bridge_outgoing_retain false", "send_retain = false"),
+        ("notification_topic link", "local_state_topic = \"link\""),
+    ] {
+        assert_translates(&format!("{BRIDGE}{line}"), &[wanted]);
+    }
+}
+
+#[test]
+fn listener_that_admits_nobody_stays_so() {
+    for lines in [
+        "require_certificate true\ncafile ca",
+        "use_identity_as_username true\nallow_anonymous true",
+    ] {
+        let conf = Conf::new(format!("{TLS}{lines}"));
+        assert_mentions(
+            &conf.settings(),
+            &["allow_anonymous = false\npassword_file = \"/dev/null\""],
+        );
+        assert_mentions(&conf.run().stderr, &["Nobody gets in"]);
+    }
+}
+
+#[test]
+fn pattern_that_versions_of_mosquitto_read_differently_is_reported() {
+    let said = |rules: &str| Conf::new("acl_file acl").with("acl", rules).run().stderr;
+    assert_mentions(
+        &said("# Devices\npattern readwrite dev-%c/#"),
+        &["its line 2", "Mosquitto 2.1"],
+    );
+    assert!(!said("pattern readwrite dev/%c/#\ntopic 100%u").contains("2.1"));
 }
 
 #[test]
 fn bridge_never_trusts_more_than_it_did() {
-    for line in [
-        "bridge_psk 0123",
-        "bridge_require_ocsp true",
-        "bridge_capath /srv/authorities",
-        "bridge_tls_version tlsv1.3\nbridge_cafile ca",
-    ] {
+    for line in ["bridge_psk 0123", "bridge_require_ocsp true"] {
         assert_stops(&format!("{BRIDGE}{line}"), WIDER, &[4]);
     }
 }
@@ -71,17 +105,18 @@ fn bridge_never_trusts_more_than_it_did() {
 #[test]
 fn listeners_do_not_come_to_share_users_or_rights() {
     for option in ["password_file", "acl_file"] {
-        assert_stops(
-            &format!("per_listener_settings true\nlistener 1\n{option} a\nlistener 2\n{option} b"),
-            WIDER,
-            &[3, 5],
+        let conf = format!(
+            "per_listener_settings true\nlistener 1\n{option} a\nlistener 2\n{option} b\nlistener 3"
+        );
+        let settings = Conf::new(conf).settings();
+        let files = settings
+            .split("\n[")
+            .map(|table| table.lines().find_map(|line| line.strip_prefix(option)));
+        assert_eq!(
+            files.collect::<Vec<_>>()[..4],
+            [Some(" = \"$DIR/a\""), Some(" = \"$DIR/b\""), None, None]
         );
     }
-    assert_stops(
-        "per_listener_settings true\nlistener 1\npassword_file a\nlistener 2",
-        "admits nobody",
-        &[3],
-    );
 }
 
 #[test]
@@ -106,7 +141,7 @@ fn lines_that_cannot_be_read_stop_the_import() {
         ("listener 1\nlistener 1", "same address", 2),
         ("listener 1\ncertfile c", "need each other", 2),
         ("listener 1\nprotocol http_api", "no listener is left", 2),
-        ("listener 1\nport 2\nprotocol websockets", "write it as a listener", 2),
+        ("listener 1\nport 2\nrequire_certificate true", "write it as a listener", 2),
         ("max_packet_size 10MB", "no unit", 1),
         ("max_keepalive 99999999999", "Caddis would not take it", 1),
         ("topic #", "must follow a connection", 1),

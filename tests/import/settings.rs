@@ -7,7 +7,8 @@ use crate::transports::pki::Authority;
 fn empty_file_serves_anyone_on_this_machine_only() {
     assert_eq!(
         Conf::new("").settings(),
-        "[[listeners]]\nurl = \"mqtt://localhost:1883\"\nallow_anonymous = true\n"
+        "[[listeners]]\nurl = \"mqtt://localhost:1883\"\nallow_anonymous = true\n\
+        [limits]\nmax_inflight = 20\nconnect_timeout = \"30s\"\n[mqtt]\ncontrol_characters = \"refuse\"\n"
     );
     assert_translates("allow_anonymous false", &["localhost:1883\"\nallow_anonymous = false"]);
 }
@@ -72,7 +73,7 @@ fn client_certificates_are_asked_for_only_where_mosquitto_asks() {
 
     assert_mentions(
         &conf.settings(),
-        &["client_ca = \"$DIR/ca\"\ncrl = \"$DIR/crl\"\ncert_as_user = true"],
+        &["client_ca = \"$DIR/ca\"\nlegacy_certs = true\ncrl = \"$DIR/crl\"\ncert_as_user = true"],
     );
     check(&conf.run().success()).success();
 }
@@ -90,7 +91,7 @@ fn each_listener_keeps_its_own_anonymous_access() {
         listener 2\npassword_file passwd\nacl_file acl\nlistener 3\npassword_file ./passwd\nacl_file acl",
     );
     assert_mentions(&conf.settings(), &wanted);
-    assert_mentions(&conf.run().stderr, &["also limits the listener at mosquitto.conf:2"]);
+    assert_eq!(conf.settings().matches("acl_file").count(), 2);
 }
 
 #[test]
@@ -104,10 +105,8 @@ fn limits_storage_and_log_are_translated() {
         ("global_max_clients 9\nglobal_max_connections 8", "max_connections = 8\nmax_sessions = 9"),
         ("memory_limit 50000000", "memory_budget = 50000000"),
         ("max_queued_bytes 8000", "max_memory = 8000\nmax_disk = 8000"),
-        (
-            "listener 1\nmaximum_qos 1\nmax_topic_alias 0",
-            "max_topic_aliases = 0\n[mqtt]\nmax_qos = 1",
-        ),
+        ("listener 1\nmaximum_qos 1", "max_qos = 1"),
+        ("listener 1\nmax_topic_alias 0", "max_topic_aliases = 0"),
         (
             "retain_available 0\nmax_keepalive 90\nsys_interval 0",
             "retain = false\nmax_keepalive = \"90s\"\nsys_interval = \"0s\"",

@@ -38,8 +38,14 @@ pub mod config;
 mod connection;
 mod events;
 mod handle;
+#[cfg(feature = "callback")]
+mod http;
+#[cfg(feature = "storage")]
+mod import;
 mod local;
 mod message;
+#[cfg(feature = "tls")]
+mod pki;
 mod protocol;
 mod queue;
 mod router;
@@ -72,13 +78,17 @@ pub mod internal {
     };
     pub use crate::broker::Harness;
     pub use crate::config::text::{read as read_text, read_secret};
-    #[cfg(feature = "callback")]
-    pub use crate::config::trust::client_settings;
     pub use crate::connection::note_worker_woke;
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };
     pub use crate::handle::Control;
+    #[cfg(all(fuzzing, feature = "storage"))]
+    pub use crate::import::invariants::check_mosquitto_db;
+    #[cfg(feature = "storage")]
+    pub use crate::import::{Imported, import_mosquitto_db};
+    #[cfg(feature = "callback")]
+    pub use crate::pki::client_settings;
     #[cfg(fuzzing)]
     pub use crate::transport::invariants::check_transport_input;
     pub use crate::transport::{Files, Stream};

@@ -5,8 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// From the top. docs/architecture.md has the same order.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 21] = [
     "broker",
+    "import",
     "admin",
     "handle",
     "bridge",
@@ -21,6 +22,8 @@ const LAYERS: [&str; 18] = [
     "store",
     "transport",
     "auth",
+    "http",
+    "pki",
     "events",
     "config",
     "message",

@@ -1,6 +1,7 @@
 //! The `caddis` command.
 
 mod allocator;
+mod arguments;
 mod ask;
 mod decode;
 mod failure;
@@ -63,7 +64,7 @@ enum Command {
     Retained(ask::Retained),
     /// Ask a running broker who would get a message on a topic, and why others would not
     Explain(ask::Explain),
-    /// Take over the settings or the retained messages of another broker
+    /// Take over the settings, sessions or retained messages of another broker
     #[command(subcommand)]
     Import(import::Import),
     /// Print a script that completes this command in a shell
@@ -80,7 +81,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome = run(Cli::parse());
+    let arguments = arguments::arrange(&Cli::command(), std::env::args_os().collect());
+    let outcome = arguments.and_then(|arguments| run(Cli::parse_from(arguments)));
     let can_write = logging::finish();
     outcome.unwrap_or_else(|failure| {
         if can_write {

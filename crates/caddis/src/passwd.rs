@@ -1,7 +1,7 @@
 //! `caddis passwd`: adding, changing and removing the users of a password file.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, IsTerminal, Read, Write};
+use std::io::{self, BufRead, IsTerminal, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use caddis_broker::internal::{edited_password_file, hash_password};
@@ -53,7 +53,11 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Failure> {
         (false, true) => "changed",
         (false, false) => "added",
     };
-    replace(&target, directory, &text).map_err(cannot_write)?;
+    match File::options().read(true).write(true).open(&target) {
+        Ok(old) => overwrite(old, directory, &text),
+        Err(_) => replace(&target, directory, &text),
+    }
+    .map_err(cannot_write)?;
     lock.map_or(Ok(()), |directory| directory.sync_all()).map_err(cannot_write)?;
     let _ =
         writeln!(io::stderr(), "{done} {}; a running broker takes it up on SIGHUP", Quoted(user));
@@ -63,6 +67,30 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Failure> {
 /// So that two of these at once do not undo each other. Not every system can.
 fn lock_directory(directory: &Path) -> Option<File> {
     File::open(directory).ok().filter(|directory| directory.lock().is_ok())
+}
+
+/// A file that is mounted into a container by itself cannot be replaced from within, and if it is replaced
+/// from outside the container keeps the old one.
+fn overwrite(mut file: File, directory: &Path, text: &str) -> io::Result<()> {
+    // For a power cut in the middle, if the directory can take it.
+    let _copy = tempfile::Builder::new().prefix("passwd.backup-").tempfile_in(directory).and_then(
+        |mut copy| {
+            io::copy(&mut file, &mut copy)?;
+            copy.as_file().sync_all().map(|()| copy)
+        },
+    );
+    // With blank lines the file is valid at each step, and a full disk shows before any user is touched.
+    let old_len = file.seek(io::SeekFrom::End(0))?;
+    let (longer, shorter) = (
+        text.len().saturating_sub(old_len as usize),
+        (old_len as usize).saturating_sub(text.len()),
+    );
+    let growing = file.write_all("\n".repeat(longer).as_bytes()).and_then(|()| file.sync_all());
+    growing.inspect_err(|_| drop(file.set_len(old_len)))?;
+    file.rewind()?;
+    file.write_all([text, &"\n".repeat(shorter)].concat().as_bytes())?;
+    file.set_len(text.len() as u64)?;
+    file.sync_all()
 }
 
 /// A new file is for its owner alone. An old one keeps its owner and mode, which let the broker read it.

@@ -8,7 +8,7 @@ use caddis_broker::{Broker, Config};
 use tokio::runtime::{self, Handle, Runtime};
 use tracing::{debug, error, info, warn};
 
-use crate::failure::{Failure, print};
+use crate::failure::{Failure, print, tell};
 use crate::logging;
 use crate::settings::Settings;
 use crate::signals::{Hangups, StopSignals};
@@ -16,9 +16,9 @@ use crate::systemd::{Stage, notify};
 
 pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
-    prepare(&config)?.block_on(async {
+    prepare(&config, settings)?.block_on(async {
         let (mut signals, hangups) = (StopSignals::new()?, Hangups::new()?);
-                let broker = Broker::start(config).await?;
+        let broker = Broker::start(config).await?;
         let control = broker.control().clone();
         if !control.has_storage() {
             info!(
@@ -35,7 +35,6 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
         notify(Stage::Stopping, "shutting down");
         signals.finish(broker.shutdown()).await?;
         control.storage_failure().map_or(Ok(()), |failure| Err(Failure::Other(failure)))
-
     })
 }
 
@@ -68,20 +67,22 @@ async fn reload(broker: &Broker, settings: Settings) -> Result<(), Failure> {
     let level = config.log.level;
     broker.reload(config).await?;
     logging::set_level(level);
-    info!("reloaded the users, rules, certificates and log level");
+    info!("reloaded the users, rules, certificates, bridges and log level");
     Ok(())
 }
 
 pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
+    settings.doubts().iter().for_each(|doubt| tell(&format!("warning: {doubt}")));
     runtime(1)?.block_on(Broker::builder(config.clone()).check())?;
     print(&config.to_toml())
 }
 
 /// Sets the process up for a broker.
-pub(crate) fn prepare(config: &Config) -> Result<Runtime, Failure> {
+pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Runtime, Failure> {
     crate::allocator::return_large_blocks();
     logging::start(&config.log);
+    settings.doubts().iter().for_each(|doubt| warn!("{doubt}"));
     raise_file_limit();
 
     let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);

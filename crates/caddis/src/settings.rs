@@ -2,13 +2,30 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use caddis_broker::Config;
-use caddis_broker::config::{Listener, User};
+use caddis_broker::config::{Listener, LogLevel, User};
 use clap::Args;
 
 use crate::failure::Failure;
+
+/// The variables that are no key of the file.
+const VARIABLES: [&str; 12] = [
+    "CADDIS_CONFIG",
+    "CADDIS_LISTEN",
+    "CADDIS_DATA_DIR",
+    "CADDIS_ADMIN",
+    "CADDIS_ALLOW_ANONYMOUS",
+    "CADDIS_USERNAME",
+    "CADDIS_PASSWORD",
+    "CADDIS_PASSWORD_FILE",
+    "CADDIS_ADMIN_URL",
+    "CADDIS_ADMIN_TOKEN",
+    "CADDIS_FROM_PASSWORD",
+    "CADDIS_TO_PASSWORD",
+];
+const USUAL_FILE: &str = "caddis.toml";
 
 #[derive(Args, Clone)]
 pub(crate) struct Settings {
@@ -18,6 +35,9 @@ pub(crate) struct Settings {
     /// Listen here and not where the file says, such as `mqtt://0.0.0.0:1883`. May be repeated [env: CADDIS_LISTEN]
     #[arg(long, value_name = "URL")]
     listen: Vec<Listener>,
+    /// Listen on this port of the loopback addresses, as `--listen mqtt://localhost:PORT` does. May be repeated
+    #[arg(short, long)]
+    port: Vec<u16>,
     /// Keep sessions and retained messages in this directory [env: CADDIS_DATA_DIR]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
@@ -27,6 +47,9 @@ pub(crate) struct Settings {
     /// Let in clients that do not authenticate, on every listener [env: CADDIS_ALLOW_ANONYMOUS]
     #[arg(long)]
     allow_anonymous: bool,
+    /// Log routine detail too, as log.level = "debug" does
+    #[arg(short, long)]
+    verbose: bool,
 }
 
 impl Settings {
@@ -39,8 +62,11 @@ impl Settings {
 
     pub(crate) fn load_without_secrets(&self, defaults: Config) -> Result<Config, Failure> {
         let mut config = from_file_and_variables(self.config.clone(), defaults)?;
-        if !self.listen.is_empty() {
+        if !self.listen.is_empty() || !self.port.is_empty() {
             config.listeners.clone_from(&self.listen);
+            for port in &self.port {
+                config.listeners.push(format!("mqtt://localhost:{port}").parse()?);
+            }
         } else if let Some(listeners) = variable("CADDIS_LISTEN", parse_listeners)? {
             config.listeners = listeners;
         }
@@ -56,7 +82,26 @@ impl Settings {
         } else if let Some(allowed) = variable("CADDIS_ALLOW_ANONYMOUS", parse_switch)? {
             config.auth.allow_anonymous = allowed;
         }
+        if self.verbose {
+            config.log.level = LogLevel::Debug;
+        }
         Ok(config)
+    }
+
+    /// What looks like a setting and has no effect.
+    pub(crate) fn doubts(&self) -> Vec<String> {
+        let text = |text: OsString| text.to_string_lossy().into_owned();
+        let variables = env::vars_os().map(|(name, value)| (text(name), text(value)));
+        let mut doubts = Config::doubt_variables(variables, &VARIABLES);
+        if self.config.is_none()
+            && path_variable("CADDIS_CONFIG").is_none()
+            && Path::new(USUAL_FILE).is_file()
+        {
+            doubts.push(format!(
+                "the {USUAL_FILE} in this directory is not read; to use it, give --config {USUAL_FILE}"
+            ));
+        }
+        doubts
     }
 }
 
@@ -104,7 +149,7 @@ fn user_from_environment() -> Result<Option<User>, Failure> {
     Err(Failure::Usage(problem))
 }
 
-fn path_variable(name: &str) -> Option<PathBuf> {
+pub(crate) fn path_variable(name: &str) -> Option<PathBuf> {
     env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 

@@ -15,7 +15,7 @@ pub(super) struct BridgeState {
     since: String,
     /// The address that it is linked to, or last failed at.
     url: String,
-    /// How it is linked, or why it is not.
+    /// How it is linked, why it is not, or why its messages wait.
     detail: String,
     /// Messages that wait for the far broker, or for its acknowledgement.
     pub(super) queued: u64,
@@ -35,7 +35,7 @@ pub(super) fn states(_: &Admin) -> Vec<BridgeState> {
 pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
     use std::sync::atomic::Ordering::Relaxed;
 
-    let states = admin.control.bridges().iter().map(|bridge| {
+    let states = admin.control.bridges().into_iter().map(|bridge| {
         let condition = bridge.condition.lock().clone();
         let facts = admin.router().session_facts(&bridge.client_id, admin.now());
         let queue = facts.map(|facts| facts.queue).unwrap_or_default();
@@ -45,7 +45,7 @@ pub(super) fn states(admin: &Admin) -> Vec<BridgeState> {
             connected: condition.is_up,
             since: super::notice::timestamp(condition.since),
             url: condition.url,
-            detail: condition.words,
+            detail: condition.refusal.unwrap_or(condition.words),
             queued: (queue.queued + queue.inflight) as u64,
             sent: bridge.sent.load(Relaxed),
             received: bridge.received.load(Relaxed),

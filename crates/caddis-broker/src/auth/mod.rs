@@ -4,11 +4,15 @@ mod bans;
 #[cfg(feature = "callback")]
 mod callback;
 mod device_token;
+mod failures;
 mod hashing;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 #[cfg(feature = "jwt")]
 mod jwt;
+#[cfg(feature = "jwt")]
+mod jwt_keys;
+mod logins;
 mod method;
 mod passwords;
 mod policy;
@@ -32,6 +36,7 @@ use crate::events::{CloseCause, Refusal, Request};
 use crate::message::Identity;
 pub(crate) use bans::{Ban, Banned, MAX_BANS};
 pub use device_token::{DeviceKeys, device_token, parse_device_key, split_device};
+pub(crate) use failures::Claim;
 pub use hashing::hash_password;
 pub(crate) use method::{Answer, Outcome};
 pub use method::{AuthFuture, AuthMethod, AuthRequest, AuthStep};
@@ -75,6 +80,10 @@ pub(crate) struct Login {
 impl Login {
     pub(crate) fn without_proof(identity: Identity) -> Self {
         Self { identity, ..Self::default() }
+    }
+
+    pub(crate) fn has_proof(&self) -> bool {
+        self.proof.is_some()
     }
 
     pub(crate) fn is_anonymous(&self) -> bool {
@@ -132,7 +141,7 @@ pub(crate) struct Access {
     reviews: AtomicU64,
     pub(crate) handshakes: Arc<Census>,
     pub(crate) connections: Arc<Census>,
-    pub(crate) failures: quota::Failures,
+    pub(crate) failures: failures::Failures,
     pub(crate) bans: bans::Bans,
     /// As the settings give it, until an administrator changes it.
     pub(crate) redirect: RwLock<Redirect>,
@@ -158,7 +167,7 @@ impl Access {
             reviews: AtomicU64::new(0),
             handshakes: Arc::default(),
             connections: Arc::default(),
-            failures: quota::Failures::new(config.limits.max_failed_logins),
+            failures: failures::Failures::new(config.limits.max_failed_logins),
             bans: bans::Bans::default(),
             redirect: RwLock::new(config.redirect.clone()),
         })
@@ -191,20 +200,27 @@ impl Access {
         self.policy().admits_anonymous(listener)
     }
 
-    pub(crate) fn method(&self, name: &str) -> Option<Arc<dyn AuthMethod>> {
-        let has_scram = || name == scram::NAME && self.policy().passwords.is_some();
+    pub(crate) fn method(&self, name: &str, listener: usize) -> Option<Arc<dyn AuthMethod>> {
+        let has_scram =
+            || name == scram::NAME && self.policy().logins(listener).passwords.is_some();
         let own = self.methods.iter().find(|method| method.name() == name).cloned();
-        own.or_else(|| has_scram().then(|| Arc::new(scram::Scram(self.authority.clone())) as _))
+        own.or_else(|| {
+            has_scram().then(|| Arc::new(scram::Scram(self.authority.clone(), listener)) as _)
+        })
     }
 
     /// For a client that uses no AUTH exchange. Whether one with no login gets in is for `honours`.
-    pub(crate) fn check_login(&self, mut attempt: Attempt) -> Result<Check, CloseCause> {
+    pub(crate) fn check_login(
+        &self,
+        mut attempt: Attempt,
+        listener: usize,
+    ) -> Result<Check, CloseCause> {
         let (authority, policy) = (self.authority.clone(), self.policy());
-        if let Some(verdict) = policy.check_at_once(&mut attempt) {
+        if let Some(verdict) = policy.logins(listener).check_at_once(&mut attempt) {
             return verdict.map(Check::Done);
         }
         Ok(Check::Pending(Box::pin(async move {
-            let verdict = policy.check_slowly(&attempt, &authority.pool).await;
+            let verdict = policy.logins(listener).check_slowly(&attempt, &authority.pool).await;
             AuthStep(
                 verdict.map_or_else(Outcome::Refuse, |login| Outcome::Accept(Bytes::new(), login)),
             )

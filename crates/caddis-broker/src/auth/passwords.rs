@@ -77,6 +77,11 @@ impl Passwords {
         Ok((!config.users.is_empty() || config.auth.password_file.is_some()).then_some(passwords))
     }
 
+    pub(super) fn of_file(path: &Path, random_key: [u8; 32]) -> Result<Self, ConfigError> {
+        let mut passwords = Self { accounts: IndexMap::default(), disguise: random_key };
+        passwords.read(&Listing::read(path)?).map(|()| passwords)
+    }
+
     pub(super) fn read(&mut self, listing: &Listing<'_>) -> Result<(), ConfigError> {
         listing.for_entries(|_, line| {
             let (name, hash) = parse_line(line)?;

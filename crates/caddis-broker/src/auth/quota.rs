@@ -2,18 +2,13 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::config::Limits;
 use crate::events::CloseCause;
-use crate::message::Time;
 
-const MINUTE: Duration = Duration::from_secs(60);
-/// Past this many addresses with recent failures, those with the fewest are forgotten.
-const MAX_WATCHED: usize = 100_000;
 /// This many connections beyond a limit on handshakes may send their CONNECT, to be told why they are refused.
 const TOLD_OF_EXCESS: usize = 64;
 
@@ -107,37 +102,6 @@ impl Handshake {
     }
 }
 
-/// Failed logins. An address may have a minute's worth at once, and earns them back evenly.
-pub(crate) struct Failures {
-    cost: Duration,
-    /// When each address will have earned all of them back.
-    clear_at: Mutex<HashMap<IpAddr, Time>>,
-}
-
-impl Failures {
-    pub(super) fn new(per_minute: u32) -> Self {
-        Self { cost: MINUTE / per_minute, clear_at: Mutex::default() }
-    }
-
-    pub(crate) fn is_barred(&self, address: IpAddr, now: Time) -> bool {
-        self.clear_at
-            .lock()
-            .get(&network_of(address))
-            .is_some_and(|at| at.since(now) + self.cost > MINUTE)
-    }
-
-    pub(crate) fn count(&self, address: IpAddr, now: Time) {
-        let mut clear_at = self.clear_at.lock();
-        if clear_at.len() >= MAX_WATCHED {
-            let mut times: Vec<Time> = clear_at.values().copied().collect();
-            let median = *times.select_nth_unstable(MAX_WATCHED / 2).1;
-            clear_at.retain(|_, at| *at > median);
-        }
-        let at = clear_at.entry(network_of(address)).or_default();
-        *at = now.max(*at) + self.cost;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -156,17 +120,5 @@ mod tests {
         assert_eq!(before, [0, 1, 0, 0, 1]);
         drop(places);
         assert!(census.0.lock().by_address.is_empty());
-    }
-
-    #[test]
-    fn many_addresses_take_bounded_memory_and_do_not_free_a_barred_one() {
-        let (failures, guesser) = (Failures::new(3), IpAddr::from([192, 0, 2, 1]));
-        (0..3).for_each(|_| failures.count(guesser, Time::START));
-        (0..3 * MAX_WATCHED as u32)
-            .for_each(|n| failures.count(n.to_be_bytes().into(), Time::START));
-        assert!(
-            failures.is_barred(guesser, Time::START)
-                && failures.clear_at.lock().len() <= MAX_WATCHED
-        );
     }
 }

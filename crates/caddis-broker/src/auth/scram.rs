@@ -19,7 +19,8 @@ use crate::events::CloseCause;
 pub(super) const NAME: &str = "SCRAM-SHA-256";
 const MAX_MESSAGE: usize = 8 * 1024;
 
-pub(super) struct Scram(pub(super) Arc<Authority>);
+/// With the listener whose users it serves.
+pub(super) struct Scram(pub(super) Arc<Authority>, pub(super) usize);
 
 impl AuthMethod for Scram {
     fn name(&self) -> &str {
@@ -28,10 +29,15 @@ impl AuthMethod for Scram {
 
     fn start(&self, request: AuthRequest) -> AuthFuture {
         let (authority, from) = (self.0.clone(), request.address.map(|address| address.ip()));
+        let listener = self.1;
         let open = move |first: &[u8]| {
             let policy = authority.policy();
             let begun = random::<24>().and_then(|nonce| {
-                Conversation::begin(first, policy.passwords.as_ref(), &STANDARD.encode(nonce))
+                Conversation::begin(
+                    first,
+                    policy.logins(listener).passwords.as_ref(),
+                    &STANDARD.encode(nonce),
+                )
             });
             match begun {
                 Err(why) => AuthStep::refuse(why),

@@ -13,7 +13,8 @@ use tokio_rustls::rustls::ClientConfig;
 use super::fault::{Fault, Verdict};
 use super::lane::Capacity;
 use super::wire::{Received, Wire};
-use crate::config::{self, ConfigError, Destination, Limits, text, trust};
+use crate::config::{self, ConfigError, Destination, Limits, text};
+use crate::pki::{ClientOptions, Leniency, client_settings_with};
 use crate::transport::dial;
 
 /// Mosquitto takes this many, and under 3.1.1 it cannot say so.
@@ -46,6 +47,8 @@ pub(super) struct Negotiated {
     pub(super) dialect: Dialect,
     pub(super) session_present: bool,
     pub(super) keepalive: Duration,
+    /// There if the far broker keeps the session for less time than it was asked to.
+    pub(super) cut_expiry: Option<Duration>,
     pub(super) window: u16,
     pub(super) capacity: Capacity,
 }
@@ -67,7 +70,18 @@ impl Credentials {
         };
         let identity = settings.cert.as_deref().zip(settings.key.as_deref());
         let has_tls = settings.destinations().iter().any(|far| far.scheme.has_tls());
-        let tls = has_tls.then(|| trust::client_settings(settings.ca.as_deref(), identity));
+        let leniency = Leniency {
+            legacy: settings.legacy_certs,
+            weak: settings.weak_certs,
+            any_name: !settings.verify_name,
+            ..Leniency::default()
+        };
+        let options = ClientOptions {
+            leniency,
+            lowest_version: settings.min_tls_version,
+            alpn: &settings.alpn,
+        };
+        let tls = has_tls.then(|| client_settings_with(settings.ca.as_deref(), identity, &options));
         Ok(Self { password, tls: tls.transpose()?.map(Arc::new) })
     }
 }
@@ -100,7 +114,7 @@ impl Dialer {
         let credentials = reading.await.map_err(|_| Fault::Shutdown)??;
         let older = if self.settings.try_private { Dialect::Private } else { Dialect::Plain };
         let mut dialect = if self.settings.mqtt == Version::V5 { Dialect::V5 } else { older };
-        let mut retains_will = true;
+        let mut retains_will = self.settings.send_retain;
         loop {
             let attempt = self.attempt(destination, (dialect, retains_will), &credentials, limits);
             let outcome = tokio::time::timeout(limits.connect_timeout, attempt).await;
@@ -178,10 +192,17 @@ impl Dialer {
         });
         // No Maximum Packet Size is given, since the far broker would then drop in silence.
         connect.properties = Properties::encode([
-            Property::SessionExpiryInterval(if settings.clean_start { 0 } else { u32::MAX }),
+            Property::SessionExpiryInterval(self.session_expiry()),
             Property::ReceiveMaximum(limits.receive_maximum),
         ])?;
         Ok(connect)
+    }
+
+    fn session_expiry(&self) -> u32 {
+        let usual = if self.settings.clean_start { 0 } else { u32::MAX };
+        self.settings
+            .session_expiry
+            .map_or(usual, |span| span.as_secs().try_into().unwrap_or(usual))
     }
 
     fn negotiated(&self, dialect: Dialect, connack: &ConnAck) -> Negotiated {
@@ -191,10 +212,11 @@ impl Dialer {
             dialect,
             session_present: connack.session_present,
             keepalive: Duration::from_secs(settings.keepalive.as_secs()),
+            cut_expiry: None,
             window: settings.max_inflight.unwrap_or(usual_window),
             capacity: Capacity {
                 max_qos: QoS::ExactlyOnce,
-                retains: true,
+                retains: settings.send_retain,
                 max_packet_size: settings.max_packet_size.unwrap_or(MAX_PACKET_SIZE),
             },
         };
@@ -208,7 +230,10 @@ impl Dialer {
                 Property::MaximumQoS(level) => {
                     capacity.max_qos = QoS::from_u8(level).unwrap_or(QoS::AtMostOnce);
                 }
-                Property::RetainAvailable(flag) => capacity.retains = flag != 0,
+                Property::RetainAvailable(flag) => capacity.retains &= flag != 0,
+                Property::SessionExpiryInterval(seconds) if seconds < self.session_expiry() => {
+                    negotiated.cut_expiry = Some(Duration::from_secs(seconds.into()));
+                }
                 Property::MaximumPacketSize(size) => {
                     capacity.max_packet_size = capacity.max_packet_size.min(size as usize);
                 }

@@ -1,4 +1,4 @@
-//! Knowing the bridge's own messages when a plain 3.1.1 broker, which has no No Local, returns them.
+//! Knowing the bridge's own messages when a broker without No Local returns them.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -31,6 +31,9 @@ impl Echoes {
     }
 
     pub(super) fn take(&mut self, topic: &str, payload: &[u8]) -> bool {
+        if self.awaited.is_empty() {
+            return false;
+        }
         let oldest = self.oldest(self.hasher.hash_one((topic, payload)));
         oldest.is_some_and(|key| self.awaited.remove(&key))
     }

@@ -36,8 +36,20 @@ pub(super) enum Fault {
     Unexpected(PacketType),
     #[error("nothing arrived for one and a half times the keepalive of {}", format_duration(*.0))]
     KeepAlive(Duration),
-    #[error("the far broker answers pings, but not a SUBSCRIBE or PUBREL")]
+    #[error(
+        "the far broker answers pings, but not a SUBSCRIBE or PUBREL; if it has no QoS 2, set qos = 1"
+    )]
     Unopened,
+    /// `is_alive` says that the far broker has answered other things meanwhile.
+    #[error(
+        "the acknowledgement of {} is overdue after {} (ack_timeout), so it is sent again; if the far \
+         broker has a rate limit, set max_rate below it, and if it has no QoS 2, set qos = 1",
+        if topic.is_empty() { "a PUBREL".to_owned() } else { format!("a message on {}", Quoted(topic)) },
+        format_duration(*timeout)
+    )]
+    Overdue { topic: String, timeout: Duration, is_alive: bool },
+    #[error("its settings have been changed or removed")]
+    Reloaded,
     #[error("its session at this broker was closed: {0}")]
     Near(CloseCause),
     #[error("the broker is shutting down")]

@@ -1,17 +1,27 @@
-//! Messages that go one way across a link, and the answers that come back.
+//! What each end of a link takes, and the answers to messages that come in.
 
 use std::collections::VecDeque;
 
-use caddis_codec::{Ack, PacketType, Publish, QoS, ReasonCode};
+use caddis_codec::{Ack, PacketType, Publish, QoS};
 
 use super::Fault;
+
 /// One end of a link: the far broker's socket, or this broker's session.
 pub(super) trait End {
     /// False if the message has more than `limit` bytes as a packet, and so is not taken.
-    fn publish(&mut self, message: Publish, limit: usize) -> bool;
+    fn publish(&mut self, message: &Publish, limit: usize) -> bool;
 
     /// Takes a PUBACK, PUBREC, PUBREL or PUBCOMP.
-    fn acknowledge(&mut self, kind: PacketType, ack: Ack);
+    fn acknowledge(&mut self, kind: PacketType, packet_id: u16);
+
+    /// Tells it that its message, which came at `qos`, has been dealt with.
+    fn answer(&mut self, qos: QoS, packet_id: u16) {
+        match qos {
+            QoS::AtMostOnce => {}
+            QoS::AtLeastOnce => self.acknowledge(PacketType::PubAck, packet_id),
+            QoS::ExactlyOnce => self.acknowledge(PacketType::PubRec, packet_id),
+        }
+    }
 }
 
 /// What the receiving broker takes.
@@ -22,126 +32,102 @@ pub(super) struct Capacity {
     pub(super) max_packet_size: usize,
 }
 
+impl Capacity {
+    pub(super) fn fit(self, message: Publish) -> Publish {
+        let qos = message.qos.min(self.max_qos);
+        let is_acknowledged = qos != QoS::AtMostOnce;
+        Publish {
+            qos,
+            dup: message.dup && is_acknowledged,
+            packet_id: if is_acknowledged { message.packet_id } else { 0 },
+            retain: message.retain && self.retains,
+            ..message
+        }
+    }
+
+    /// Passes the sender's PUBREL on, and says whether it did. The receiver answers it even if it never
+    /// had the message.
+    pub(super) fn release(
+        self,
+        packet_id: u16,
+        (sender, receiver): (&mut impl End, &mut impl End),
+    ) -> bool {
+        let goes_on = self.max_qos == QoS::ExactlyOnce;
+        if goes_on {
+            receiver.acknowledge(PacketType::PubRel, packet_id);
+        } else {
+            sender.acknowledge(PacketType::PubComp, packet_id);
+        }
+        goes_on
+    }
+}
+
 /// A message whose sender has yet to get its PUBACK or PUBREC.
 struct Flight {
     packet_id: u16,
     /// As it came, and as it went on.
     qos: (QoS, QoS),
-    is_resend: bool,
-    /// For the log, if it is refused.
-    topic: String,
-    answer: Option<ReasonCode>,
+    is_answered: bool,
 }
 
-pub(super) struct Lane {
-    capacity: Capacity,
+/// The far broker is always told of success. It could do nothing about a refusal, which is logged
+/// here, and Azure Event Grid closes the connection on one.
+pub(super) struct Inward {
+    pub(super) capacity: Capacity,
     /// In the order that they must be answered in [MQTT-4.6.0-2, -3].
     flights: VecDeque<Flight>,
 }
 
-impl Lane {
+impl Inward {
     pub(super) fn new(capacity: Capacity) -> Self {
         Self { capacity, flights: VecDeque::new() }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.flights.is_empty()
-    }
-
-    /// Each one's id, and whether it had been sent before.
-    pub(super) fn unanswered(&self) -> Vec<(u16, bool)> {
-        let open = self.flights.iter().filter(|flight| flight.answer.is_none());
-        open.map(|flight| (flight.packet_id, flight.is_resend)).collect()
-    }
-
-    /// Sends the message on under its new topic. False if it is too large, and has been turned away.
-    /// `logged_topic` is given back with its answer.
+    /// False if it is too large, and has been turned away.
     pub(super) fn forward(
         &mut self,
         message: Publish,
-        logged_topic: &str,
-        (sender, receiver): (&mut impl End, &mut impl End),
+        (far, near): (&mut impl End, &mut impl End),
     ) -> Result<bool, Fault> {
-        let Publish { qos: came_at, packet_id, dup, .. } = message;
-        let qos = came_at.min(self.capacity.max_qos);
-        let is_acknowledged = qos != QoS::AtMostOnce;
-        let onward = Publish {
-            qos,
-            dup: dup && is_acknowledged,
-            packet_id: if is_acknowledged { packet_id } else { 0 },
-            retain: message.retain && self.capacity.retains,
-            ..message
-        };
-        let fits = receiver.publish(onward, self.capacity.max_packet_size);
-        let answer = (!fits || !is_acknowledged).then_some(ReasonCode::SUCCESS);
-        if came_at != QoS::AtMostOnce {
-            let topic = logged_topic.to_owned();
-            self.add(
-                Flight { packet_id, qos: (came_at, qos), is_resend: dup, topic, answer },
-                sender,
-            )?;
-        }
-        Ok(fits)
+        let Publish { qos: came_at, packet_id, .. } = message;
+        let onward = self.capacity.fit(message);
+        let fits = near.publish(&onward, self.capacity.max_packet_size);
+        let is_answered = !fits || onward.qos == QoS::AtMostOnce;
+        self.add(Flight { packet_id, qos: (came_at, onward.qos), is_answered }, far).map(|()| fits)
     }
 
     /// Answers a message that goes no further.
-    pub(super) fn end(&mut self, message: &Publish, sender: &mut impl End) -> Result<(), Fault> {
+    pub(super) fn end(&mut self, message: &Publish, far: &mut impl End) -> Result<(), Fault> {
         let Publish { qos, packet_id, .. } = *message;
-        if qos == QoS::AtMostOnce {
-            return Ok(());
-        }
-        let (topic, answer) = (String::new(), Some(ReasonCode::SUCCESS));
-        self.add(Flight { packet_id, qos: (qos, qos), is_resend: false, topic, answer }, sender)
+        self.add(Flight { packet_id, qos: (qos, qos), is_answered: true }, far)
     }
 
-    fn add(&mut self, flight: Flight, sender: &mut impl End) -> Result<(), Fault> {
-        // The sender has used a packet id twice.
-        if self.flights.len() >= usize::from(u16::MAX) {
+    fn add(&mut self, flight: Flight, far: &mut impl End) -> Result<(), Fault> {
+        if flight.qos.0 == QoS::AtMostOnce {
+            return Ok(());
+        } else if self.flights.len() >= usize::from(u16::MAX) {
+            // The sender has used a packet id twice.
             return Err(Fault::Unexpected(PacketType::Publish));
         }
         self.flights.push_back(flight);
-        self.send_answers(sender);
+        self.send_answers(far);
         Ok(())
     }
 
-    /// Takes the receiver's PUBACK or PUBREC for a message that went on at `qos`, and has the sender
-    /// told `reason`. Gives the message's topic, unless there is no such message.
-    pub(super) fn answer(
-        &mut self,
-        (qos, packet_id): (QoS, u16),
-        reason: ReasonCode,
-        sender: &mut impl End,
-    ) -> Option<String> {
-        let flight = self.flights.iter_mut().find(|flight| {
-            flight.packet_id == packet_id && flight.qos.1 == qos && flight.answer.is_none()
-        })?;
-        flight.answer = Some(reason);
-        let topic = std::mem::take(&mut flight.topic);
-        self.send_answers(sender);
-        Some(topic)
-    }
-
-    fn send_answers(&mut self, sender: &mut impl End) {
-        while let Some(&Flight { packet_id, qos: (qos, _), answer: Some(reason), .. }) =
-            self.flights.front()
-        {
-            let kind =
-                if qos == QoS::AtLeastOnce { PacketType::PubAck } else { PacketType::PubRec };
-            sender.acknowledge(kind, Ack { reason, ..Ack::new(packet_id) });
-            self.flights.pop_front();
+    /// Takes this broker's PUBACK or PUBREC for a message that went on at `qos`.
+    pub(super) fn answer(&mut self, qos: QoS, Ack { packet_id, .. }: Ack, far: &mut impl End) {
+        let is_it =
+            |it: &&mut Flight| (it.packet_id, it.qos.1, it.is_answered) == (packet_id, qos, false);
+        if let Some(flight) = self.flights.iter_mut().find(is_it) {
+            flight.is_answered = true;
+            self.send_answers(far);
         }
     }
 
-    /// Takes the sender's PUBREL. The receiver answers it even if it never had the message.
-    pub(super) fn release(
-        &self,
-        packet_id: u16,
-        (sender, receiver): (&mut impl End, &mut impl End),
-    ) {
-        if self.capacity.max_qos == QoS::ExactlyOnce {
-            receiver.acknowledge(PacketType::PubRel, Ack::new(packet_id));
-        } else {
-            sender.acknowledge(PacketType::PubComp, Ack::new(packet_id));
+    fn send_answers(&mut self, far: &mut impl End) {
+        while let Some(&Flight { packet_id, qos, is_answered: true }) = self.flights.front() {
+            far.answer(qos.0, packet_id);
+            self.flights.pop_front();
         }
     }
 }

@@ -1,7 +1,7 @@
 //! This broker's end of a link: the bridge's session, which it consumes and publishes through.
 
 use caddis_codec::wire::PublishHead;
-use caddis_codec::{Ack, PacketType, Publish, Version};
+use caddis_codec::{PacketType, Publish, Version};
 
 use super::lane::End;
 use crate::events::CloseCause;
@@ -56,7 +56,7 @@ impl Local {
 }
 
 impl End for Local {
-    fn publish(&mut self, message: Publish, limit: usize) -> bool {
+    fn publish(&mut self, message: &Publish, limit: usize) -> bool {
         let head = PublishHead {
             topic: message.topic.as_bytes(),
             qos: message.qos,
@@ -68,15 +68,15 @@ impl End for Local {
         };
         let fits = head.packet_len(Version::V5) <= limit;
         if fits {
-            self.publisher.publish(message, &self.consumer);
+            self.publisher.publish(message.clone(), &self.consumer);
         }
         fits
     }
 
-    fn acknowledge(&mut self, kind: PacketType, ack: Ack) {
+    fn acknowledge(&mut self, kind: PacketType, packet_id: u16) {
         if kind == PacketType::PubRel {
-            self.publisher.release(ack.packet_id);
-        } else if !self.consumer.acknowledge(kind, ack.packet_id) {
+            self.publisher.release(packet_id);
+        } else if !self.consumer.acknowledge(kind, packet_id) {
             self.wrong_ack = Some(kind);
         }
     }

@@ -1,8 +1,8 @@
 //! Links to other brokers.
 //!
 //! A bridge consumes a persistent session of this broker, the near one. It passes that session's
-//! messages to the far broker under the same packet ids, and publishes what comes from there. So it
-//! holds no messages of its own, and each acknowledgement vouches for what the other broker has.
+//! messages to the far broker under the same packet ids, and publishes what comes from there. So a
+//! crash loses none of them, and each acknowledgement vouches for what the other broker has.
 
 mod dial;
 mod echo;
@@ -11,9 +11,12 @@ mod lane;
 mod local;
 mod near;
 mod opening;
+mod outward;
+mod pace;
 mod pairing;
 mod relay;
 mod status;
+mod subscriptions;
 mod suspicion;
 mod topics;
 mod wire;
@@ -22,7 +25,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
 use crate::config::{self, ConfigError, Destination};
 use crate::connection::{Shared, TaskGuard};
@@ -39,7 +45,14 @@ const STEADY: Duration = Duration::from_secs(10);
 pub(crate) struct Plan(Dialer);
 
 impl Plan {
-    pub(crate) fn new(settings: &config::Bridge, mqtt: &config::Mqtt) -> Result<Self, ConfigError> {
+    pub(crate) fn all(
+        bridges: &[config::Bridge],
+        mqtt: &config::Mqtt,
+    ) -> Result<Vec<Self>, ConfigError> {
+        bridges.iter().map(|bridge| Self::new(bridge, mqtt)).collect()
+    }
+
+    fn new(settings: &config::Bridge, mqtt: &config::Mqtt) -> Result<Self, ConfigError> {
         let outgoing = topics::Topics::new(&settings.topics, config::Direction::Out, mqtt.max_qos);
         for filter in outgoing.interests.keys() {
             if let Err(refusal) = crate::protocol::check_filter(mqtt, filter) {
@@ -53,27 +66,68 @@ impl Plan {
     }
 }
 
-/// Returns once each bridge's session collects messages, whether or not its link is up.
-pub(crate) async fn start(plans: Vec<Plan>, shared: &Arc<Shared>) -> Vec<Arc<Status>> {
-    near::report_orphans(shared);
-    let mut statuses = Vec::new();
-    for Plan(dialer) in plans {
-        let status = Arc::new(Status::new(dialer.settings()));
-        let mut near = Near::new(dialer.settings(), status.clone(), shared.clone());
-        near.prepare().await;
-        near.announce(false);
-        statuses.push(status);
+struct Running {
+    settings: config::Bridge,
+    status: Arc<Status>,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
 
-        let destinations = dialer.settings().destinations();
-        let mut bridge =
-            Bridge { destinations, dialer, near, memory: Memory::default(), relay: None };
-        let guard = TaskGuard::new(shared);
-        tokio::spawn(async move {
-            guard.until_shutdown(bridge.run()).await;
-            bridge.unlink(&Fault::Shutdown).await;
-        });
+/// The bridges of one broker.
+#[derive(Default)]
+pub(crate) struct Bridges(Mutex<Vec<Running>>);
+
+impl Bridges {
+    pub(crate) fn statuses(&self) -> Vec<Arc<Status>> {
+        self.0.lock().iter().map(|running| running.status.clone()).collect()
     }
-    statuses
+
+    /// Makes these the bridges, and leaves alone those whose settings are the same. It returns once each
+    /// one's session collects messages, whether or not its link is up. Calls must not overlap.
+    pub(crate) async fn apply(&self, plans: Vec<Plan>, shared: &Arc<Shared>) {
+        let is_kept = |it: &Running| plans.iter().any(|plan| *plan.0.settings() == it.settings);
+        let outdated: Vec<Running> = self.0.lock().extract_if(.., |it| !is_kept(it)).collect();
+        outdated.iter().for_each(|running| running.stop.cancel());
+        let mut counts = Vec::new();
+        for Running { status, task, .. } in outdated {
+            let _ = task.await;
+            counts.push(status);
+        }
+
+        for (place, Plan(dialer)) in plans.into_iter().enumerate() {
+            let name = &dialer.settings().name;
+            if self.0.lock().iter().all(|running| running.settings.name != *name) {
+                let status = counts.iter().find(|status| status.name == *name).cloned();
+                let running = start(dialer, status, shared).await;
+                let mut all = self.0.lock();
+                let place = place.min(all.len());
+                all.insert(place, running);
+            }
+        }
+        near::report_orphans(shared, &self.statuses());
+    }
+}
+
+async fn start(dialer: Dialer, status: Option<Arc<Status>>, shared: &Arc<Shared>) -> Running {
+    let settings = dialer.settings().clone();
+    let status = status.unwrap_or_else(|| Arc::new(Status::new(&settings)));
+    let mut near = Near::new(&settings, status.clone(), shared.clone());
+    near.prepare().await;
+    near.announce(false);
+
+    let (destinations, memory) = (settings.destinations(), Memory::new(&settings));
+    let mut bridge = Bridge { destinations, dialer, near, memory, relay: None };
+    let (guard, stop) = (TaskGuard::new(shared), CancellationToken::new());
+    let stopped = stop.clone();
+    let task = tokio::spawn(async move {
+        guard
+            .until_shutdown(async { stopped.run_until_cancelled(bridge.run()).await.unwrap_or(()) })
+            .await;
+        bridge
+            .unlink(if stopped.is_cancelled() { &Fault::Reloaded } else { &Fault::Shutdown })
+            .await;
+    });
+    Running { settings, status, stop, task }
 }
 
 struct Bridge {
@@ -92,7 +146,7 @@ impl Bridge {
         loop {
             for index in 0..self.destinations.len() {
                 if let Some(lasted) = self.link(index).await
-                    && (lasted >= STEADY || self.memory.suspicion.is_narrowing())
+                    && (lasted >= STEADY || self.memory.habits.suspicion.is_narrowing())
                 {
                     backoff = reconnect_min;
                     break;
@@ -131,7 +185,7 @@ impl Bridge {
         let fault = match relay.until_ready(&self.near, &mut self.memory).await {
             Ok(()) => {
                 relay.note_up(&mut self.near);
-                self.near.report_up(destination, negotiated.dialect);
+                self.near.report_up(destination, &negotiated);
                 relay.until_broken(&self.near, &mut self.memory).await
             }
             Err(fault) => fault,

@@ -2,16 +2,21 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use caddis_codec::wire::Quoted;
 use caddis_codec::{QoS, RetainHandling};
 use foldhash::HashMap;
+use humantime::format_duration;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tracing::warn;
 
-use super::dial::Dialect;
+use super::dial::{Dialect, Negotiated};
+use super::fault::Verdict;
 use super::lane::Capacity;
 use super::local::Local;
 use super::pairing::{Meeting, Pairings};
@@ -25,6 +30,8 @@ use crate::local::{Consumer, Options};
 use crate::message::{BRIDGE_ID_PREFIX, Time, bridge_state_topic};
 use crate::router::Router;
 
+const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
+
 pub(super) struct Near {
     shared: Arc<Shared>,
     pub(super) status: Arc<Status>,
@@ -35,6 +42,11 @@ pub(super) struct Near {
     has_new_filters: bool,
     /// What was last reported of each address, since the link was last up.
     reported: HashMap<usize, String>,
+    local_state_topic: Option<String>,
+    /// What the log has been told once, or when it was last told.
+    reported_expiry: Option<Duration>,
+    reported_refusal_at: Mutex<Option<Instant>>,
+    has_seen_echo: AtomicBool,
 }
 
 impl Near {
@@ -48,6 +60,10 @@ impl Near {
             pairings: Pairings::default(),
             has_new_filters: false,
             reported: HashMap::default(),
+            local_state_topic: settings.local_state_topic.clone(),
+            reported_expiry: None,
+            reported_refusal_at: Mutex::default(),
+            has_seen_echo: AtomicBool::new(false),
         }
     }
 
@@ -115,6 +131,7 @@ impl Near {
         if meeting.is_new {
             local.publisher.forget_unreleased(&local.consumer);
         }
+        self.pairings.filters.extend(self.incoming.interests.keys().cloned());
         local.consumer.save_state(&self.pairings.to_text());
         Ok(local)
     }
@@ -140,9 +157,15 @@ impl Near {
         Ok(consumer)
     }
 
+    /// Those that the far session may still have from earlier settings.
+    pub(super) fn outdated_filters(&self) -> impl Iterator<Item = &String> {
+        self.pairings.filters.iter().filter(|filter| !self.incoming.interests.contains_key(*filter))
+    }
+
     /// True if the link is the first to serve some filter.
     pub(super) fn note_up(&mut self, consumer: &Consumer) -> bool {
         self.pairings.note_up();
+        self.pairings.filters.retain(|filter| self.incoming.interests.contains_key(filter));
         consumer.save_state(&self.pairings.to_text());
         std::mem::take(&mut self.has_new_filters)
     }
@@ -170,9 +193,56 @@ impl Near {
         self.outgoing.interests.values().any(|each| each.qos == QoS::ExactlyOnce)
     }
 
-    pub(super) fn report_up(&mut self, destination: &Destination, dialect: Dialect) {
+    pub(super) fn report_up(&mut self, destination: &Destination, negotiated: &Negotiated) {
         self.reported.clear();
-        self.report(true, destination, format!("over {dialect}"));
+        self.report(true, destination, format!("over {}", negotiated.dialect));
+        let is_news = std::mem::replace(&mut self.reported_expiry, negotiated.cut_expiry)
+            != negotiated.cut_expiry;
+        if let Some(expiry) = negotiated.cut_expiry.filter(|_| is_news) {
+            warn!(
+                client = self.status.client_id,
+                "the far broker has cut the Session Expiry Interval to {}, so after a longer outage \
+                 it drops what it kept for the bridge (session_expiry)",
+                format_duration(expiry)
+            );
+        }
+    }
+
+    pub(super) fn report_refusal(&self, topic: &str, verdict: &Verdict) {
+        let words = format!("the far broker refuses a message on {} with {verdict}", Quoted(topic));
+        let mut reported_at = self.reported_refusal_at.lock();
+        if reported_at.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL) {
+            *reported_at = Some(Instant::now());
+            warn!(
+                client = self.status.client_id,
+                "{words}; nothing is lost, since the bridge sends it again and the rest wait (max_rate)"
+            );
+        }
+        self.status.condition.lock().refusal = Some(words);
+    }
+
+    pub(super) fn note_accepted(&self) {
+        self.status.condition.lock().refusal = None;
+    }
+
+    pub(super) fn has_seen_echo(&self) -> bool {
+        self.has_seen_echo.load(Relaxed)
+    }
+
+    pub(super) fn report_echo(&self, topic: &str, dialect: Dialect) {
+        if !self.has_seen_echo.swap(true, Relaxed) {
+            let other_way = if dialect == Dialect::Private {
+                "mqtt = \"5.0\", or "
+            } else {
+                "mqtt = \"3.1.1\" and "
+            };
+            warn!(
+                client = self.status.client_id,
+                "the far broker seems to echo the bridge's own message on {}, so subscribers here get \
+                 two copies; set {other_way}try_private = false",
+                Quoted(topic)
+            );
+        }
     }
 
     /// A try that fails as the last one did is only counted.
@@ -188,7 +258,8 @@ impl Near {
         let (url, mut condition) = (destination.to_string(), self.status.condition.lock());
         let has_changed = condition.is_up != is_up;
         let since = if has_changed { SystemTime::now() } else { condition.since };
-        *condition = Condition { is_up, url: url.clone(), words: words.clone(), since };
+        *condition =
+            Condition { is_up, url: url.clone(), words: words.clone(), refusal: None, since };
         drop(condition);
         if has_changed {
             self.announce(is_up);
@@ -198,19 +269,24 @@ impl Near {
     }
 
     pub(super) fn announce(&self, is_up: bool) {
-        let (topic, state) = (bridge_state_topic(&self.status.name), u8::from(is_up).to_string());
-        self.router().announce(topic, state, QoS::AtLeastOnce, self.shared.clock.now());
+        let (state, now) = (u8::from(is_up).to_string(), self.shared.clock.now());
+        for topic in [bridge_state_topic(&self.status.name)]
+            .into_iter()
+            .chain(self.local_state_topic.clone())
+        {
+            self.router().announce(topic, state.clone(), QoS::AtLeastOnce, now);
+        }
     }
 }
 
 /// The session of a bridge that the settings no longer have may hold acknowledged messages, so it stays.
-pub(super) fn report_orphans(shared: &Shared) {
+pub(super) fn report_orphans(shared: &Shared, statuses: &[Arc<Status>]) {
     let router = &shared.services.router;
     let mut names = Vec::new();
     router.visit_sessions(|id, _, _| {
         names.extend(id.strip_prefix(BRIDGE_ID_PREFIX).map(str::to_owned))
     });
-    names.retain(|name| router.cx.config.bridges.iter().all(|bridge| bridge.name != *name));
+    names.retain(|name| statuses.iter().all(|bridge| bridge.name != *name));
     for name in names {
         router.announce(
             bridge_state_topic(&name),

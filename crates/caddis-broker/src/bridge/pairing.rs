@@ -1,8 +1,11 @@
 //! Which far sessions the near one is in step with.
 //!
-//! That must last exactly as long as the near session, so it is saved with that, a line for each address.
+//! That must last exactly as long as the near session, so it is saved with that, a line for each
+//! address and for each filter.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+
+const FILTER: &str = "filter/";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pairing {
@@ -27,9 +30,13 @@ pub(super) struct Meeting {
     pub(super) is_first: bool,
 }
 
-/// By host and port.
 #[derive(Default)]
-pub(super) struct Pairings(BTreeMap<String, Pairing>);
+pub(super) struct Pairings {
+    /// By host and port.
+    all: BTreeMap<String, Pairing>,
+    /// What the far session may be subscribed to.
+    pub(super) filters: BTreeSet<String>,
+}
 
 impl Pairings {
     pub(super) fn parse(text: &str) -> Self {
@@ -37,34 +44,36 @@ impl Pairings {
             let (word, address) = line.split_once('/')?;
             Some((address.to_owned(), PAIRINGS.iter().find(|(_, own)| *own == word)?.0))
         };
-        Self(text.lines().filter_map(parse).collect())
+        let filters = text.lines().filter_map(|line| line.strip_prefix(FILTER)).map(str::to_owned);
+        Self { all: text.lines().filter_map(parse).collect(), filters: filters.collect() }
     }
 
     pub(super) fn to_text(&self) -> String {
         let line = |(address, pairing): (&String, &Pairing)| {
             format!("{}/{address}", PAIRINGS[*pairing as usize].1)
         };
-        self.0.iter().map(line).collect::<Vec<_>>().join("\n")
+        let filters = self.filters.iter().map(|filter| format!("{FILTER}{filter}"));
+        self.all.iter().map(line).chain(filters).collect::<Vec<_>>().join("\n")
     }
 
     /// An address that is new and has the session is another way to the same broker.
     pub(super) fn meet(&mut self, address: &str, session_present: bool) -> Meeting {
-        let has = |wanted| self.0.values().any(|pairing| *pairing == wanted);
+        let has = |wanted| self.all.values().any(|pairing| *pairing == wanted);
         let is_first = !has(Pairing::Paired) && !has(Pairing::Estranged);
         let current = [Pairing::Paired, Pairing::Opening].into_iter().find(|each| has(*each));
-        let known = self.0.get(address).copied().or(current);
+        let known = self.all.get(address).copied().or(current);
         let pairing = known.filter(|known| session_present && *known != Pairing::Estranged);
         if pairing.is_none() {
-            self.0.retain(|_, other| {
+            self.all.retain(|_, other| {
                 std::mem::replace(other, Pairing::Estranged) != Pairing::Opening || !is_first
             });
         }
-        self.0.insert(address.to_owned(), pairing.unwrap_or(Pairing::Opening));
+        self.all.insert(address.to_owned(), pairing.unwrap_or(Pairing::Opening));
         Meeting { is_new: pairing.is_none(), is_fresh: pairing != Some(Pairing::Paired), is_first }
     }
 
     pub(super) fn note_up(&mut self) {
-        let opening = self.0.values_mut().filter(|pairing| **pairing == Pairing::Opening);
+        let opening = self.all.values_mut().filter(|pairing| **pairing == Pairing::Opening);
         opening.for_each(|pairing| *pairing = Pairing::Paired);
     }
 }

@@ -1,6 +1,7 @@
 //! One link, from the far broker's CONNACK to its end.
 
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -10,18 +11,21 @@ use caddis_codec::{
 };
 use foldhash::HashSet;
 use tokio::task::coop::poll_proceed;
-use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
+use tokio::time::{Instant, Interval, MissedTickBehavior, Sleep, interval_at, sleep, timeout};
 use tracing::warn;
 
 use super::STEADY;
 use super::dial::{Dialect, Negotiated};
 use super::echo::Echoes;
 use super::fault::{Fault, Verdict};
-use super::lane::{End, Lane};
+use super::lane::{End, Inward};
 use super::local::{Local, Outgoing};
 use super::near::Near;
 use super::opening::Opening;
+use super::outward::{Habits, Outward, Step};
+use super::pace::Pace;
 use super::pairing::Meeting;
+use super::subscriptions::Subscriptions;
 use super::suspicion::Suspicion;
 use super::wire::{Received, Wire};
 use crate::config;
@@ -35,22 +39,32 @@ const MAX_UNTAKEN_REPLIES: usize = 4 << 20;
 const SHORT_LINKS_TO_BLAME_REPLAYS: u8 = 3;
 /// Halves of the keepalive.
 const SILENT_BEATS: u8 = 3;
+/// A DISCONNECT with one of these asks for less.
+const OVERLOADED: [ReasonCode; 2] = [ReasonCode::QUOTA_EXCEEDED, ReasonCode::MESSAGE_RATE_TOO_HIGH];
 
 /// What outlasts a link.
-#[derive(Default)]
 pub(super) struct Memory {
-    pub(super) suspicion: Suspicion,
+    pub(super) habits: Habits,
     echoes: Echoes,
     granted: HashSet<String>,
     /// Links in a row that the far broker closed early, with no other message to blame.
     short_links: u8,
 }
 
+impl Memory {
+    pub(super) fn new(settings: &config::Bridge) -> Self {
+        let (echoes, granted, short_links) = Default::default();
+        let habits = Habits { pace: Pace::new(settings), suspicion: Suspicion::default() };
+        Self { habits, echoes, granted, short_links }
+    }
+}
+
 pub(super) struct Relay {
     far: Wire,
     near: Local,
-    outward: Lane,
-    inward: Lane,
+    outward: Outward,
+    inward: Inward,
+    subscriptions: Subscriptions,
     negotiated: Negotiated,
     has_will: bool,
     catches_up: bool,
@@ -59,6 +73,9 @@ pub(super) struct Relay {
     opening: Option<Opening>,
     beat: Interval,
     silent_beats: u8,
+    timer: Pin<Box<Sleep>>,
+    /// For the answer that has been awaited since then: whether a ping has been answered meanwhile.
+    pinged: Option<(Instant, bool)>,
 }
 
 impl Relay {
@@ -80,8 +97,13 @@ impl Relay {
         // At first the session has queued the rest itself.
         let replays_all = replays && meeting.is_fresh && !meeting.is_first;
         let retained = if replays_all { RetainHandling::Always } else { RetainHandling::IfNew };
-        let near = home.open(meeting, negotiated.window, retained).await?;
-        let opening = Opening::begin(&mut far, &negotiated, meeting, home, &memory.granted);
+        // A probe may lie far back in the queue.
+        let has_probe = memory.habits.suspicion.awaits_probe().is_some();
+        let window = if has_probe { u16::MAX } else { negotiated.window };
+        let near = home.open(meeting, window, retained).await?;
+        let subscriptions =
+            Subscriptions::begin(&mut far, &negotiated, meeting, home, &memory.granted);
+        let opening = Opening::begin(&negotiated, meeting, home);
         if let Some(topic) = &settings.remote_state_topic {
             let retain = negotiated.capacity.retains;
             far.send(&Packet::Publish(Publish { retain, ..Publish::new(topic, "1") }));
@@ -94,8 +116,9 @@ impl Relay {
         Ok(Self {
             far,
             near,
-            outward: Lane::new(negotiated.capacity),
-            inward: Lane::new(home.capacity()),
+            outward: Outward::new(negotiated.capacity, negotiated.window),
+            inward: Inward::new(home.capacity()),
+            subscriptions,
             negotiated,
             has_will: settings.remote_state_topic.is_some(),
             catches_up: replays && !replays_all,
@@ -104,6 +127,8 @@ impl Relay {
             opening: Some(opening),
             beat,
             silent_beats: 0,
+            timer: Box::pin(sleep(Duration::ZERO)),
+            pinged: None,
         })
     }
 
@@ -131,11 +156,19 @@ impl Relay {
     }
 
     pub(super) async fn close(mut self, fault: &Fault, memory: &mut Memory) {
-        memory.suspicion.note_end(fault, &self.outward.unanswered());
+        let Habits { pace, suspicion } = &mut memory.habits;
+        suspicion.note_end(fault, &self.outward.unanswered().collect::<Vec<_>>());
+        match fault {
+            Fault::Overdue { is_alive, .. } => pace.note_overdue(*is_alive, Instant::now()),
+            Fault::Disconnected(verdict) if OVERLOADED.contains(&verdict.reason) => {
+                pace.note_overdue(true, Instant::now());
+            }
+            _ => {}
+        }
         let is_short = matches!(fault, Fault::Closed | Fault::Disconnected(_))
             && self.opening.is_none()
             && self.began.elapsed() < STEADY
-            && !memory.suspicion.is_wary()
+            && !suspicion.is_wary()
             && memory.short_links < SHORT_LINKS_TO_BLAME_REPLAYS;
         memory.short_links = if is_short { memory.short_links + 1 } else { 0 };
         self.near.close(match fault {
@@ -143,7 +176,7 @@ impl Relay {
             Fault::Shutdown => &CloseCause::Shutdown,
             _ => &CloseCause::ClientLeft(ReasonCode::SUCCESS),
         });
-        if matches!(fault, Fault::Shutdown | Fault::Near(_))
+        if matches!(fault, Fault::Shutdown | Fault::Reloaded | Fault::Near(_))
             // Before 5.0, only a connection that just ends has its will published.
             && (!self.has_will || self.negotiated.dialect == Dialect::V5)
         {
@@ -176,15 +209,24 @@ impl Relay {
                 self.pass_on_answer(kind, ack, home);
                 has_moved = true;
             }
-            while self.opening.is_none()
-                && !self.far.is_backed_up()
-                && (!memory.suspicion.is_wary() || self.outward.is_empty())
-                && let Some(outgoing) = self.near.next_outgoing(home.now())
-            {
-                match outgoing {
-                    Outgoing::Message(message) => self.carry_out(message, home, memory)?,
-                    Outgoing::Release(id) => {
-                        self.outward.release(id, (&mut self.near, &mut self.far))
+            let (now, mut wake_at) = (Instant::now(), None);
+            while self.opening.is_none() && !self.far.is_backed_up() {
+                let has_taken = self.take_outgoing(home, &memory.habits);
+                match self.outward.step((&mut self.near, &mut self.far), &mut memory.habits, now) {
+                    Step::Sent(message) => {
+                        home.status.sent.fetch_add(1, Relaxed);
+                        let may_echo =
+                            self.negotiated.dialect == Dialect::Plain || !home.has_seen_echo();
+                        if may_echo && home.incoming.matches(&message.topic) {
+                            memory.echoes.expect(&message.topic, &message.payload, message.dup);
+                        }
+                    }
+                    Step::Moved => {}
+                    _ if has_taken => {}
+                    Step::Hungry => break,
+                    Step::Waiting(until) => {
+                        wake_at = until;
+                        break;
                     }
                 }
                 has_moved = true;
@@ -193,14 +235,78 @@ impl Relay {
                     ready!(poll_proceed(cx)).made_progress();
                 }
             }
-            if self.opening.take_if(|opening| opening.go_on(&mut self.far)).is_some() {
+            let is_subscribed = self.subscriptions.are_answered();
+            if self
+                .opening
+                .take_if(|opening| opening.go_on(&mut self.far) && is_subscribed)
+                .is_some()
+            {
                 return Poll::Ready(Ok(()));
             }
             while self.beat.poll_tick(cx).is_ready() {
                 self.keep_alive()?;
             }
+            let deadlines = [
+                wake_at,
+                self.watch_answers(&memory.habits.pace, now)?,
+                self.subscriptions.retry(&mut self.far, now),
+                self.near.publisher.retry_at(),
+            ];
+            if let Some(first) = deadlines.into_iter().flatten().min() {
+                // To be woken too early costs less than to set the timer each time.
+                if first < self.timer.deadline() || self.timer.is_elapsed() {
+                    self.timer.as_mut().reset(first);
+                }
+                has_moved |= self.timer.as_mut().poll(cx).is_ready();
+            }
             if !(self.far.write(cx) || has_moved) {
                 return Poll::Pending;
+            }
+        }
+    }
+
+    /// Takes what the queue has for the window, as far as there is room. False if that was nothing.
+    fn take_outgoing(&mut self, home: &Near, habits: &Habits) -> bool {
+        let mut has_taken = false;
+        // A probe is chosen among all that wait.
+        while (!has_taken || habits.suspicion.awaits_probe().is_some())
+            && !self.outward.is_full()
+            && let Some(outgoing) = self.near.next_outgoing(home.now())
+        {
+            has_taken = true;
+            match outgoing {
+                Outgoing::Release(id) => self.outward.release(id, (&mut self.near, &mut self.far)),
+                Outgoing::Message(message) => match home.outgoing.rename(&message.topic) {
+                    Some(remote) => self.outward.push(message, remote),
+                    None => {
+                        self.near.consumer.report_drop(&message.topic, DropCause::Unmapped);
+                        self.near.answer(message.qos, message.packet_id);
+                    }
+                },
+            }
+        }
+        has_taken
+    }
+
+    /// Ends a link on which an answer is overdue, and otherwise says when to look again.
+    fn watch_answers(&mut self, pace: &Pace, now: Instant) -> Result<Option<Instant>, Fault> {
+        let is_excused = std::mem::take(&mut self.far.has_drained) || self.near.is_backed_up();
+        let Some(since) = &mut self.outward.awaited_since else { return Ok(None) };
+        *since = if is_excused { now } else { *since };
+        let (since, timeout) = (*since, pace.ack_timeout());
+        self.pinged.take_if(|(pinged_for, _)| *pinged_for != since);
+        match self.pinged {
+            None if now < since + timeout / 2 => Ok(Some(since + timeout / 2)),
+            // Its answer tells a message that was ignored from a line that is dead.
+            None => {
+                self.far.send(&Packet::PingReq);
+                self.pinged = Some((since, false));
+                Ok(Some(since + timeout))
+            }
+            Some(_) if now < since + timeout => Ok(Some(since + timeout)),
+            Some((_, is_alive)) => {
+                let topic = self.outward.unanswered().next().map(|it| it.topic.to_owned());
+                Err(Fault::Overdue { topic: topic.unwrap_or_default(), timeout, is_alive })
             }
         }
     }
@@ -239,18 +345,23 @@ impl Relay {
         };
         match (packet, &mut self.opening) {
             (Packet::Publish(message), _) => return self.carry_in(message, home, memory),
-            (Packet::PubAck(ack), _) => self.hear_answer(QoS::AtLeastOnce, &ack, memory),
-            (Packet::PubRec(ack), _) => self.hear_answer(QoS::ExactlyOnce, &ack, memory),
+            (Packet::PubAck(ack), _) => self.hear_answer(QoS::AtLeastOnce, &ack, home, memory),
+            (Packet::PubRec(ack), _) => self.hear_answer(QoS::ExactlyOnce, &ack, home, memory),
             (Packet::PubRel(ack), _) => {
-                self.inward.release(ack.packet_id, (&mut self.far, &mut self.near))
+                self.inward.capacity.release(ack.packet_id, (&mut self.far, &mut self.near));
             }
             (Packet::PubComp(_), Some(opening)) => opening.hear_release(),
-            (Packet::PubComp(ack), None) => self.near.acknowledge(PacketType::PubComp, ack),
-            (Packet::SubAck(ack), Some(opening)) => {
-                opening.hear_grant(&ack, home, &mut memory.granted)
+            (Packet::PubComp(ack), None) => {
+                self.outward.hear_completion(ack.packet_id, &mut self.near)
             }
+            (Packet::SubAck(ack), opening) => {
+                let is_news = self.subscriptions.hear_grant(&ack, home, &mut memory.granted);
+                opening.iter_mut().filter(|_| is_news).for_each(|opening| opening.idle_beats = 0);
+            }
+            (Packet::UnsubAck(_), _) => {}
             (Packet::PingResp, opening) => {
-                opening.iter_mut().for_each(|opening| opening.has_pong = true)
+                opening.iter_mut().for_each(|opening| opening.has_pong = true);
+                self.pinged.iter_mut().for_each(|(_, is_answered)| *is_answered = true);
             }
             (Packet::Disconnect(Disconnect { reason, properties }), _) => {
                 return Err(Fault::Disconnected(Verdict::new(reason, &properties)));
@@ -260,13 +371,12 @@ impl Relay {
         Ok(())
     }
 
-    fn hear_answer(&mut self, qos: QoS, ack: &Ack, memory: &mut Memory) {
-        let answered =
-            self.outward.answer((qos, ack.packet_id), ReasonCode::SUCCESS, &mut self.near);
-        let Some(topic) = answered else { return };
-        memory.suspicion.settle(false);
-        if ack.reason.is_failure() {
-            self.near.consumer.report_drop(&topic, DropCause::FarRefused(ack.reason));
+    fn hear_answer(&mut self, qos: QoS, ack: &Ack, home: &Near, memory: &mut Memory) {
+        let ends = (&mut self.near, &mut self.far);
+        match self.outward.hear_answer((qos, ack), ends, &mut memory.habits) {
+            Some((topic, verdict)) => home.report_refusal(&topic, &verdict),
+            None if !ack.reason.is_failure() => home.note_accepted(),
+            None => {}
         }
     }
 
@@ -275,35 +385,10 @@ impl Relay {
         let qos = match kind {
             PacketType::PubAck => QoS::AtLeastOnce,
             PacketType::PubRec => QoS::ExactlyOnce,
-            _ => return self.far.acknowledge(kind, ack),
+            _ => return self.far.acknowledge(kind, ack.packet_id),
         };
         home.status.refused.fetch_add(ack.reason.is_failure().into(), Relaxed);
-        self.inward.answer((qos, ack.packet_id), ack.reason, &mut self.far);
-    }
-
-    fn carry_out(
-        &mut self,
-        mut message: Publish,
-        home: &Near,
-        memory: &mut Memory,
-    ) -> Result<(), Fault> {
-        let is_convicted = memory.suspicion.is_convicted(message.packet_id);
-        let Some(remote) = home.outgoing.rename(&message.topic).filter(|_| !is_convicted) else {
-            let cause = if is_convicted { DropCause::FarClosed } else { DropCause::Unmapped };
-            self.near.consumer.report_drop(&message.topic, cause);
-            memory.suspicion.settle(is_convicted);
-            return self.outward.end(&message, &mut self.near);
-        };
-        let topic = std::mem::replace(&mut message.topic, remote);
-        if self.negotiated.dialect == Dialect::Plain && home.incoming.matches(&message.topic) {
-            memory.echoes.expect(&message.topic, &message.payload, message.dup);
-        }
-        if self.outward.forward(message, &topic, (&mut self.near, &mut self.far))? {
-            home.status.sent.fetch_add(1, Relaxed);
-        } else {
-            self.near.consumer.report_drop(&topic, DropCause::FarTooLarge);
-        }
-        Ok(())
+        self.inward.answer(qos, ack, &mut self.far);
     }
 
     fn carry_in(
@@ -312,10 +397,12 @@ impl Relay {
         home: &Near,
         memory: &mut Memory,
     ) -> Result<(), Fault> {
-        if self.negotiated.dialect == Dialect::Plain
-            && memory.echoes.take(&message.topic, &message.payload)
-        {
-            return self.inward.end(&message, &mut self.far);
+        if memory.echoes.take(&message.topic, &message.payload) {
+            if self.negotiated.dialect == Dialect::Plain {
+                return self.inward.end(&message, &mut self.far);
+            }
+            // It may also be a like message of somebody else's, so it is not dropped.
+            home.report_echo(&message.topic, self.negotiated.dialect);
         }
         let Some(local) = home.incoming.rename(&message.topic) else {
             self.near.consumer.report_drop(&message.topic, DropCause::Unmapped);
@@ -336,7 +423,7 @@ impl Relay {
             let kept = message.properties.iter().filter(|property| !is_for_one_hop(property));
             message.properties = Properties::encode(kept)?;
         }
-        if self.inward.forward(message, "", (&mut self.far, &mut self.near))? {
+        if self.inward.forward(message, (&mut self.far, &mut self.near))? {
             home.status.received.fetch_add(1, Relaxed);
         } else {
             self.near.consumer.report_drop(&topic, DropCause::Oversized);

@@ -15,6 +15,8 @@ pub(crate) struct Condition {
     pub(crate) url: String,
     /// How it is linked, or why it is not.
     pub(crate) words: String,
+    /// Why messages wait although it is linked.
+    pub(crate) refusal: Option<String>,
     pub(crate) since: SystemTime,
 }
 
@@ -39,7 +41,13 @@ impl Status {
         Self {
             name: settings.name.clone(),
             client_id: format!("{BRIDGE_ID_PREFIX}{}", settings.name),
-            condition: Mutex::new(Condition { is_up: false, url, words, since: SystemTime::now() }),
+            condition: Mutex::new(Condition {
+                is_up: false,
+                url,
+                words,
+                refusal: None,
+                since: SystemTime::now(),
+            }),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
             refused: AtomicU64::new(0),

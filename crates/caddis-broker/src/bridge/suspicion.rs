@@ -1,13 +1,15 @@
 //! Finding a message that the far broker refuses by closing the connection, as 3.1.1 lets it.
 //!
 //! When the far broker closes on messages that had been sent before, they are next sent one at a
-//! time. One on which it then keeps closing, each time just after it has answered a ping, is given up.
+//! time. If it keeps closing on one, the cause may still be a quota or an outage. So a later message
+//! is sent as a probe. Only if that is taken, and the first then fails again, is the first given up.
 
 use caddis_codec::ReasonCode;
 
 use super::Fault;
 
-pub(super) const STRIKES: u8 = 5;
+const STRIKES: u32 = 5;
+const MAX_FAILED_PROBES: usize = 64;
 
 /// A DISCONNECT with one of these is about what was just sent.
 const ABOUT_A_MESSAGE: [ReasonCode; 5] = [
@@ -17,64 +19,150 @@ const ABOUT_A_MESSAGE: [ReasonCode; 5] = [
     ReasonCode::RETAIN_NOT_SUPPORTED,
     ReasonCode::QOS_NOT_SUPPORTED,
 ];
+const MAYBE_ABOUT_A_MESSAGE: [ReasonCode; 3] =
+    [ReasonCode::NOT_AUTHORIZED, ReasonCode::PROTOCOL_ERROR, ReasonCode::MALFORMED_PACKET];
+
+#[derive(Clone, Copy)]
+pub(super) struct Candidate<'a> {
+    pub(super) packet_id: u16,
+    pub(super) topic: &'a str,
+    pub(super) is_resend: bool,
+}
+
+struct Suspect {
+    packet_id: u16,
+    /// The closes in a row that followed it alone.
+    strikes: u32,
+    /// Each probe that fails doubles this, since one that passes overtakes the suspect.
+    probe_at: u32,
+    probe: Option<u16>,
+    failed_probes: Vec<(u16, String)>,
+    has_probe_passed: bool,
+    is_to_blame: bool,
+}
 
 #[derive(Default)]
 pub(super) struct Suspicion {
     /// How many of the next messages go one at a time.
-    suspects: usize,
-    /// A packet id, and the closes in a row that followed it alone.
-    accused: Option<(u16, u8)>,
-    /// Whether none has been answered since one was given up. It may then be the path that is at fault.
-    is_in_doubt: bool,
+    singles: usize,
+    suspect: Option<Suspect>,
+    /// Topics on which two messages failed while another passed. Theirs need no further probe.
+    bad_topics: Vec<String>,
 }
 
 impl Suspicion {
     pub(super) fn is_wary(&self) -> bool {
-        self.suspects > 0
+        self.singles > 0
     }
 
     /// Whether the last link ended in a way that the next one will tell more about.
     pub(super) fn is_narrowing(&self) -> bool {
-        self.accused.is_some() && !self.is_in_doubt
+        self.suspect.as_ref().is_some_and(|it| it.strikes <= STRIKES || it.is_to_blame)
     }
 
-    pub(super) fn is_convicted(&self, packet_id: u16) -> bool {
-        self.accused.is_some_and(|(id, strikes)| id == packet_id && strikes >= STRIKES)
+    pub(super) fn blames(&self, packet_id: u16) -> bool {
+        self.suspect.as_ref().is_some_and(|it| it.packet_id == packet_id && it.is_to_blame)
     }
 
-    /// A message has been answered or given up.
-    pub(super) fn settle(&mut self, was_given_up: bool) {
-        self.is_in_doubt = was_given_up;
-        (self.suspects, self.accused) = (self.suspects.saturating_sub(1), None);
+    /// The message that a probe should go ahead of.
+    pub(super) fn awaits_probe(&self) -> Option<u16> {
+        let suspect = self.suspect.as_ref().filter(|it| !it.has_probe_passed && !it.is_to_blame)?;
+        (suspect.strikes >= suspect.probe_at).then_some(suspect.packet_id)
     }
 
-    /// `unanswered` has each message's id, and whether it was a resend.
-    pub(super) fn note_end(&mut self, fault: &Fault, unanswered: &[(u16, bool)]) {
-        let weight = match fault {
-            Fault::Disconnected(verdict) if ABOUT_A_MESSAGE.contains(&verdict.reason) => STRIKES,
-            Fault::Disconnected(verdict) => u8::from(
-                [
-                    ReasonCode::NOT_AUTHORIZED,
-                    ReasonCode::PROTOCOL_ERROR,
-                    ReasonCode::MALFORMED_PACKET,
-                ]
-                .contains(&verdict.reason),
-            ),
-            Fault::Closed => 1,
-            _ => 0,
+    /// The place of the first that has not failed, on a topic that has not either if there is one.
+    pub(super) fn choose_probe<'a>(
+        &mut self,
+        later: impl Iterator<Item = (usize, Candidate<'a>)>,
+    ) -> Option<usize> {
+        let suspect = self.suspect.as_mut()?;
+        let failed = &suspect.failed_probes;
+        let untried = later.filter(|(_, it)| failed.iter().all(|(id, _)| *id != it.packet_id));
+        let (place, probe) =
+            untried.min_by_key(|(_, it)| failed.iter().any(|(_, topic)| topic == it.topic))?;
+        suspect.probe = Some(probe.packet_id);
+        Some(place)
+    }
+
+    pub(super) fn note_answer(&mut self, message: Candidate<'_>) {
+        self.bad_topics.retain(|topic| topic != message.topic);
+        match &mut self.suspect {
+            Some(suspect) if suspect.probe == Some(message.packet_id) => {
+                suspect.has_probe_passed = true
+            }
+            _ => self.note_given_up(),
+        }
+    }
+
+    pub(super) fn note_given_up(&mut self) {
+        (self.singles, self.suspect) = (self.singles.saturating_sub(1), None);
+    }
+
+    pub(super) fn note_end(&mut self, fault: &Fault, unanswered: &[Candidate<'_>]) {
+        let (weight, is_explicit) = match fault {
+            Fault::Disconnected(verdict) if ABOUT_A_MESSAGE.contains(&verdict.reason) => (1, true),
+            Fault::Disconnected(verdict) => {
+                (MAYBE_ABOUT_A_MESSAGE.contains(&verdict.reason).into(), false)
+            }
+            Fault::Closed => (1, false),
+            Fault::Overdue { is_alive: true, .. } => (2, false),
+            _ => (0, false),
         };
-        let before = self.accused.take();
+        let before = self.suspect.take();
         match *unanswered {
             _ if weight == 0 => {}
-            [(id, _)] if self.is_wary() => {
-                let strikes = before.filter(|(accused, _)| *accused == id).map_or(0, |(_, n)| n);
-                self.accused = Some((id, strikes + weight));
+            [message] if self.is_wary() => {
+                self.suspect = Some(self.strike(before, message, weight, is_explicit));
             }
-            _ if unanswered.iter().any(|(_, is_resend)| *is_resend || weight == STRIKES) => {
-                self.suspects = unanswered.len();
+            _ if is_explicit || unanswered.iter().any(|it| it.is_resend) => {
+                self.singles = unanswered.len()
             }
             _ => {}
         }
+    }
+
+    fn strike(
+        &mut self,
+        before: Option<Suspect>,
+        message: Candidate<'_>,
+        weight: u32,
+        is_explicit: bool,
+    ) -> Suspect {
+        let Candidate { packet_id, topic, .. } = message;
+        let mut suspect = match before {
+            Some(mut suspect) if suspect.probe == Some(packet_id) && !suspect.has_probe_passed => {
+                suspect.failed_probes.truncate(MAX_FAILED_PROBES - 1);
+                suspect.failed_probes.push((packet_id, topic.to_owned()));
+                return Suspect {
+                    probe: None,
+                    probe_at: suspect.strikes.saturating_mul(2),
+                    ..suspect
+                };
+            }
+            Some(suspect) if suspect.packet_id == packet_id => suspect,
+            _ => {
+                let (strikes, probe, failed_probes, has_probe_passed, is_to_blame) =
+                    Default::default();
+                Suspect {
+                    packet_id,
+                    strikes,
+                    probe_at: STRIKES,
+                    probe,
+                    failed_probes,
+                    has_probe_passed,
+                    is_to_blame,
+                }
+            }
+        };
+        suspect.strikes = suspect.strikes.saturating_add(weight);
+        let is_known = self.bad_topics.iter().any(|bad| bad == topic);
+        suspect.is_to_blame = is_explicit || suspect.has_probe_passed || is_known;
+        if suspect.has_probe_passed && suspect.failed_probes.iter().any(|(_, other)| other == topic)
+        {
+            self.bad_topics.truncate(MAX_FAILED_PROBES - 1);
+            self.bad_topics.push(topic.to_owned());
+        }
+        suspect
     }
 }
 
@@ -84,23 +172,48 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn only_closes_in_a_row_on_a_lone_message_convict_it() {
-        let mut suspicion = Suspicion::default();
-        suspicion.note_end(&Fault::Closed, &[(1, false), (2, false)]);
-        assert!(!suspicion.is_wary());
-        suspicion.note_end(&Fault::Closed, &[(1, true), (2, true)]);
-        for excuse in [(Fault::KeepAlive(Duration::ZERO), &[(1, true)][..]), (Fault::Closed, &[])] {
-            (1..STRIKES).for_each(|_| suspicion.note_end(&Fault::Closed, &[(1, true)]));
-            suspicion.note_end(&excuse.0, excuse.1);
-            assert!(suspicion.is_wary() && !suspicion.is_convicted(1));
+    fn resent(packet_id: u16, topic: &str) -> Candidate<'_> {
+        Candidate { packet_id, topic, is_resend: true }
+    }
+
+    fn close_until_probe(suspicion: &mut Suspicion) -> usize {
+        let mut closes = 0;
+        while suspicion.awaits_probe().is_none() {
+            suspicion.note_end(&Fault::Closed, &[resent(1, "a")]);
+            closes += 1;
         }
-        (0..STRIKES).for_each(|_| suspicion.note_end(&Fault::Closed, &[(1, true)]));
-        assert!(suspicion.is_convicted(1) && !suspicion.is_convicted(2));
-        suspicion.settle(true);
-        suspicion.note_end(&Fault::Closed, &[(2, true)]);
-        assert!(!suspicion.is_narrowing());
-        suspicion.settle(false);
-        assert!(!suspicion.is_wary() && !suspicion.is_convicted(1));
+        closes
+    }
+
+    #[test]
+    fn closes_alone_blame_no_message() {
+        let (mut suspicion, later) =
+            (Suspicion::default(), [resent(2, "a"), resent(3, "a"), resent(4, "b")]);
+        suspicion.note_end(&Fault::Closed, &[Candidate { is_resend: false, ..later[0] }]);
+        assert!(!suspicion.is_wary());
+        suspicion.note_end(&Fault::Closed, &later);
+        close_until_probe(&mut suspicion);
+        suspicion.note_end(&Fault::KeepAlive(Duration::ZERO), &[resent(1, "a")]);
+
+        for (closes, probe) in [(5, 0), (5, 2), (10, 1)] {
+            assert_eq!(close_until_probe(&mut suspicion), closes);
+            assert_eq!(suspicion.choose_probe(later.into_iter().enumerate()), Some(probe));
+            suspicion.note_end(&Fault::Closed, &[later[probe]]);
+            assert!(!suspicion.blames(1) && !suspicion.blames(later[probe].packet_id));
+        }
+    }
+
+    #[test]
+    fn message_that_fails_after_a_later_one_has_passed_is_to_blame() {
+        let mut suspicion = Suspicion::default();
+        suspicion.note_end(&Fault::Closed, &[resent(1, "a"), resent(2, "a")]);
+        close_until_probe(&mut suspicion);
+        suspicion.choose_probe([(1, resent(2, "a"))].into_iter());
+        suspicion.note_answer(resent(2, "a"));
+        assert!(!suspicion.blames(1) && suspicion.awaits_probe().is_none());
+
+        suspicion.note_end(&Fault::Closed, &[resent(1, "a")]);
+
+        assert!(suspicion.blames(1));
     }
 }

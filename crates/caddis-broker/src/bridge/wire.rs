@@ -38,16 +38,19 @@ pub(super) struct Wire {
     was_blocked: bool,
     /// Whether the other end has shown life since this was last cleared.
     pub(super) was_heard: bool,
+    /// Whether a full socket has taken more since this was last cleared.
+    pub(super) has_drained: bool,
     /// Whether a packet has been sent since this was last cleared.
     pub(super) has_spoken: bool,
 }
 
 impl End for Wire {
-    fn publish(&mut self, message: Publish, limit: usize) -> bool {
-        self.send_within(&Packet::Publish(message), limit)
+    fn publish(&mut self, message: &Publish, limit: usize) -> bool {
+        self.send_within(&Packet::Publish(message.clone()), limit)
     }
 
-    fn acknowledge(&mut self, kind: PacketType, ack: Ack) {
+    fn acknowledge(&mut self, kind: PacketType, packet_id: u16) {
+        let ack = Ack::new(packet_id);
         self.send(&match kind {
             PacketType::PubAck => Packet::PubAck(ack),
             PacketType::PubRec => Packet::PubRec(ack),
@@ -69,6 +72,7 @@ impl Wire {
             written: 0,
             was_blocked: false,
             was_heard: false,
+            has_drained: false,
             has_spoken: false,
         }
     }
@@ -112,6 +116,7 @@ impl Wire {
                 Poll::Ready(Ok(length @ 1..)) => {
                     self.written += length;
                     // A long message holds up the ping, but room in the socket shows life too.
+                    self.has_drained |= self.was_blocked;
                     self.was_heard |= std::mem::take(&mut self.was_blocked);
                 }
                 Poll::Ready(_) => self.written = self.output.len(),

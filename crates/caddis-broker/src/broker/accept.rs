@@ -19,7 +19,7 @@ use crate::connection::{self, Reading, Shared, TaskGuard};
 use crate::events::{CloseCause, Event, Peer};
 use crate::message::Time;
 use crate::protocol::Arrival;
-use crate::transport::{Accepted, Failure, Opened, Port, Shift};
+use crate::transport::{Accepted, Failure, Opened, PacketPerWrite, Port, Shift};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
@@ -81,7 +81,7 @@ impl Acceptor {
         &self.shared.services.router.cx.config.limits
     }
 
-    /// Every TCP client passes here once its true address is known, before any TLS.
+    /// Every TCP client passes here once its true address is known.
     fn locate(&self, arrival: &mut Arrival, address: SocketAddr) -> Result<(), CloseCause> {
         arrival.peer = Peer::Network(address);
         arrival
@@ -107,9 +107,16 @@ impl Acceptor {
         let (access, entrance) = (&self.shared.services.access, &self.entrance);
         let steps = async {
             let (socket, address) = entrance.layers.locate(socket, from).await?;
-            self.locate(&mut arrival, address)?;
+            let is_proxied = entrance.layers.is_http_proxy(address.ip());
+            if !is_proxied {
+                self.locate(&mut arrival, address)?;
+            }
             let is_unguarded = || entrance.is_local && access.admits_anonymous(entrance.index);
-            entrance.layers.open(socket, is_unguarded).await
+            let (opened, client) = entrance.layers.open(socket, address.ip(), is_unguarded).await?;
+            if is_proxied {
+                self.locate(&mut arrival, client.map_or(address, |ip| SocketAddr::new(ip, 0)))?;
+            }
+            Ok(opened)
         };
         let limit = self.limits().connect_timeout;
         let too_late = |_| Err(Failure::from(CloseCause::ConnectTimeout(limit)));
@@ -126,8 +133,9 @@ impl Acceptor {
     }
 
     fn serve(&self, opened: Opened, mut arrival: Arrival, began: Reading) {
+        let packet_per_write = self.entrance.layers.packet_per_write;
         let mut stream = match opened {
-            Opened::Plain(socket) if self.harness.is_none() => {
+            Opened::Plain(socket) if self.harness.is_none() && !packet_per_write => {
                 tokio::spawn(connection::serve(socket, arrival, began, &self.shared));
                 return;
             }
@@ -137,6 +145,9 @@ impl Acceptor {
                 stream
             }
         };
+        if packet_per_write {
+            stream = Box::new(PacketPerWrite::new(stream));
+        }
         if let Some(harness) = self.harness.clone() {
             stream = harness.interpose(stream, arrival.peer);
         }

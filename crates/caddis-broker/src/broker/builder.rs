@@ -106,7 +106,7 @@ impl Builder {
 
         let exposed = plan.entrances.iter().filter(|each| !each.is_local).map(|each| each.index);
         let reloader = Arc::new(Reloader {
-            shared: shared.clone(),
+            control: control.clone(),
             listeners: shared.services.router.cx.config.listeners.clone().into(),
             exposed: exposed.collect(),
             #[cfg(feature = "tls")]
@@ -122,7 +122,7 @@ impl Builder {
             urls,
         };
         #[cfg(feature = "bridge")]
-        let _ = control.0.bridges.set(crate::bridge::start(plan.bridges, &shared).await);
+        control.0.bridges.apply(plan.bridges, &shared).await;
 
         for Binding { endpoint, port, .. } in &mqtt {
             let (port, entrance) = (port.clone(), plan.entrances[*endpoint].clone());
@@ -173,11 +173,7 @@ impl Builder {
             access,
             entrances,
             #[cfg(feature = "bridge")]
-            bridges: config
-                .bridges
-                .iter()
-                .map(|bridge| crate::bridge::Plan::new(bridge, &config.mqtt))
-                .collect::<Result<_, _>>()?,
+            bridges: crate::bridge::Plan::all(&config.bridges, &config.mqtt)?,
             admin,
             admin_token,
         })

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::StartError;
 use crate::config::{Config, ConfigError, Listener};
-use crate::transport::{self, Address, Files, Layers, Port};
+use crate::transport::{self, Address, Files, Layers, Port, TcpOptions};
 
 /// One listener, with its files read.
 pub(super) struct Entrance {
@@ -24,6 +24,7 @@ pub(super) struct Endpoint {
     addresses: Vec<IpAddr>,
     port: u16,
     path: Option<PathBuf>,
+    options: TcpOptions,
 }
 
 /// A bound port, and which of the endpoints it is for.
@@ -39,6 +40,7 @@ pub(super) async fn plan(config: &Config, files: &Files) -> Result<Vec<Arc<Entra
         let is_same = |other: &Listener| {
             (other.host(), other.port(), other.path())
                 == (listener.host(), listener.port(), listener.path())
+                && other.interface == listener.interface
         };
         let is_fixed = listener.port() != 0 || listener.path().is_some();
         if is_fixed && config.listeners[..index].iter().any(is_same) {
@@ -47,9 +49,14 @@ pub(super) async fn plan(config: &Config, files: &Files) -> Result<Vec<Arc<Entra
             );
         }
         let scheme = listener.scheme().name();
+        let options =
+            TcpOptions { only_v6: listener.ipv6_only, interface: listener.interface.clone() };
         let endpoint = match listener.path().map(PathBuf::from) {
-            None => Endpoint::resolve(scheme, listener.host(), listener.port()).await?,
-            path => Endpoint { scheme, addresses: Vec::new(), port: 0, path },
+            None => {
+                let endpoint = Endpoint::resolve(scheme, listener.host(), listener.port()).await?;
+                Endpoint { options, ..endpoint }
+            }
+            path => Endpoint { scheme, addresses: Vec::new(), port: 0, path, options },
         };
         let (is_local, layers) = (endpoint.is_loopback(), Layers::new(listener, files)?);
         entrances.push(Arc::new(Entrance { index, endpoint, is_local, layers }));
@@ -64,7 +71,9 @@ impl Endpoint {
         port: u16,
     ) -> Result<Self, StartError> {
         match transport::resolve(host).await {
-            Ok(addresses) => Ok(Self { scheme, addresses, port, path: None }),
+            Ok(addresses) => {
+                Ok(Self { scheme, addresses, port, path: None, options: TcpOptions::default() })
+            }
             Err(error) => {
                 Err(StartError::Listen { url: format!("{scheme}://{host}:{port}"), error })
             }
@@ -78,15 +87,18 @@ impl Endpoint {
 
 pub(super) fn bind(endpoints: &[&Endpoint]) -> Result<Vec<Binding>, StartError> {
     let mut bindings = Vec::new();
-    for (endpoint, Endpoint { scheme, addresses, port, path }) in endpoints.iter().enumerate() {
+    for (endpoint, Endpoint { scheme, addresses, port, path, options }) in
+        endpoints.iter().enumerate()
+    {
         let is_v4_twin =
             |other: &&Endpoint| other.port == *port && other.addresses.iter().any(IpAddr::is_ipv4);
         let has_v4_twin = *port != 0 && endpoints.iter().any(is_v4_twin);
+        let options = TcpOptions { only_v6: options.only_v6 || has_v4_twin, ..options.clone() };
         let bound = match path {
             Some(path) => Port::open(Address::Unix(path.clone()))
                 .map(|port| vec![port])
                 .map_err(|error| (path.display().to_string(), error)),
-            None => transport::bind_all(addresses, *port, has_v4_twin)
+            None => transport::bind_all(addresses, *port, options)
                 .map_err(|(address, error)| (address.to_string(), error)),
         };
         let failed =

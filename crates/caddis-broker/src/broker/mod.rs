@@ -79,7 +79,7 @@ impl Broker {
         Subscription::open(&self.control.0.shared, &self.control.0.runtime, filter).await
     }
 
-    /// Puts the users, rules and certificates of `config` in force, reading their files again, and
+    /// Puts the users, rules, certificates and bridges of `config` in force, reading their files again, and
     /// applies them to connected clients. On an error nothing changes. Other settings take a restart,
     /// which the log says if they differ.
     pub async fn reload(&self, config: Config) -> Result<(), ConfigError> {

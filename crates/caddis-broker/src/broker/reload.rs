@@ -1,18 +1,17 @@
 //! Putting changed settings in force while the broker runs.
 
-use std::sync::Arc;
+use parking_lot::Mutex;
+use tracing::warn;
 
 use super::builder::undecided;
 use crate::config::{Config, ConfigError, Listener};
-use crate::connection::Shared;
-use parking_lot::Mutex;
-use tracing::warn;
+use crate::handle::Control;
 
 /// The tables that a reload takes up, and the key that is for the caller to.
 const RELOADED: [&str; 4] = ["auth.", "jwt.", "callback.", "log.level"];
 
 pub(super) struct Reloader {
-    pub(super) shared: Arc<Shared>,
+    pub(super) control: Control,
     /// As the last reload left them. It is held during one.
     pub(super) listeners: Mutex<Vec<Listener>>,
     /// The places of the listeners that other machines can reach.
@@ -25,16 +24,18 @@ impl Reloader {
     /// Reads files, so it must not run on a worker. It changes everything or nothing.
     pub(super) fn reload(&self, mut config: Config) -> Result<(), ConfigError> {
         let mut listeners = self.listeners.lock();
-        let shared = &self.shared;
+        let shared = &self.control.0.shared;
         let (access, router) = (&shared.services.access, &shared.services.router);
         config.validate()?;
         let mut left_out = router.cx.config.differences(&config);
         left_out.retain(|key| !RELOADED.iter().any(|start| key.starts_with(start)));
         left_out.extend(config.keep_listeners(&listeners));
 
-        left_out
-            .extend((config.bridges != router.cx.config.bridges).then(|| "the bridges".to_owned()));
-
+        #[cfg(feature = "bridge")]
+        let bridges = crate::bridge::Plan::all(&config.bridges, &router.cx.config.mqtt)?;
+        if !cfg!(feature = "bridge") && !config.bridges.is_empty() {
+            left_out.push("the bridges".to_owned());
+        }
         let policy = access.load_policy(&config)?;
         if let Some(index) = self.exposed.iter().find(|index| !policy.is_decided(**index)) {
             return Err(undecided(&config.listeners[*index]));
@@ -46,6 +47,8 @@ impl Reloader {
         router.set_rules(rules);
         *listeners = config.listeners;
         shared.review();
+        #[cfg(feature = "bridge")]
+        self.control.0.runtime.block_on(self.control.0.bridges.apply(bridges, shared));
         if !left_out.is_empty() {
             warn!("changes to {} take a restart", left_out.join(", "));
         }

@@ -7,6 +7,7 @@ use caddis_codec::QoS;
 use foldhash::HashMap;
 
 use crate::connection::TaskGuard;
+use crate::events::DropCause;
 use crate::handle::Control;
 
 const WINDOW_MINUTES: [u8; 3] = [1, 5, 15];
@@ -48,7 +49,8 @@ impl Reporter {
         let (totals, stats) = (router.totals().await, &router.cx.stats);
         let (received, sent) = (stats.received.read(), stats.sent.read());
         let (retained, retained_bytes) = router.retained.size();
-        let dropped = stats.drops.read().iter().map(|(_, count)| count).sum();
+        let drops = stats.drops.read();
+        let dropped = DropCause::FOR_LACK_OF_ROOM.iter().map(|kind| drops[*kind].1).sum();
         let [connected, offline, memory] =
             [totals.connected, totals.offline, router.cx.budget.used()].map(|count| count as u64);
         let stored = (retained + totals.queue.queued + totals.queue.inflight) as u64;

@@ -31,9 +31,9 @@ table! {
 table! {
     /// A JSON Web Token as the password. In the library it needs the `jwt` feature.
     Jwt {
-        /// Holds the HS256 secret, on one line.
+        /// Holds the HMAC secret, on one line.
         pub secret_file: Option<PathBuf> = None, Optional(FilePath);
-        /// Holds the RS256 and ES256 public keys, as PEM or as a JSON Web Key Set.
+        /// Holds the RSA, EC and Ed25519 public keys, as PEM or as a JSON Web Key Set.
         pub key_file: Option<PathBuf> = None, Optional(FilePath);
         /// What the `iss` claim must be.
         pub issuer: Option<String> = None, Optional(Text);

@@ -12,12 +12,14 @@ use super::access::{Hidden, Password};
 use super::kind::{
     Count, FilePath, Flag, Kind, Level, List, Optional, Size, Span, Text, TopicName, Words, must_be,
 };
+use super::listener::TLS_VERSIONS;
 use super::table::{Entry, Table, table};
 use super::tables::TIMEOUT;
-use super::{ANY_HOST, Listener, Scheme};
+use super::{ANY_HOST, Listener, Scheme, TlsVersion};
 
 const MAX_TOPICS: usize = 10_000;
 const VERSIONS: Words<Version> = Words(&[("5.0", Version::V5), ("3.1.1", Version::V3_1_1)]);
+const EXPIRY: Span = Span(Duration::ZERO..=Duration::from_secs(u32::MAX as u64));
 const KEEPALIVE: Span = Span(Duration::from_secs(1)..=Duration::from_secs(u16::MAX as u64));
 
 table! {
@@ -46,12 +48,32 @@ table! {
         pub cert: Option<PathBuf> = None, Optional(FilePath);
         /// The private key of that.
         pub key: Option<PathBuf> = None, Optional(FilePath);
+        /// Whether the far broker's certificate must have the URL's host in it.
+        pub verify_name: bool = true, Flag;
+        /// Accepts a far certificate of X.509 version 1, one that is marked as an authority's, and one
+        /// that has the host only as its common name.
+        pub legacy_certs: bool = false, Flag;
+        /// Accepts a far certificate that rests on SHA-1, or on RSA keys from 1024 bits.
+        pub weak_certs: bool = false, Flag;
+        /// The oldest version of TLS to speak.
+        pub min_tls_version: TlsVersion = TlsVersion::V1_2, TLS_VERSIONS;
+        /// The protocols to offer by ALPN, such as `x-amzn-mqtt-ca`.
+        pub alpn: Vec<String> = Vec::new(), List(Text);
         /// The longest that the link stays silent.
         pub keepalive: Duration = Duration::from_secs(60), KEEPALIVE;
         /// Has the far broker keep nothing for it between connections.
         pub clean_start: bool = false, Flag;
-        /// Unacknowledged messages to the far broker. Unset, it is that broker's Receive Maximum,
-        /// or 20 under 3.1.1.
+        /// Under 5.0, how long the far broker is asked to keep its session. Unset, that is for good.
+        pub session_expiry: Option<Duration> = None, Optional(EXPIRY);
+        /// Whether messages keep their retain flag on the way out.
+        pub send_retain: bool = true, Flag;
+        /// Messages a second to the far broker. Unset, there is no limit.
+        pub max_rate: Option<u32> = None, Optional(Count(1..=1_000_000));
+        /// How long a message may go unanswered before the bridge connects anew. Unset, it is the
+        /// keepalive, but from 10 to 20 s.
+        pub ack_timeout: Option<Duration> = None, Optional(TIMEOUT);
+        /// Unacknowledged messages to the far broker. Unset, it rises to that broker's Receive
+        /// Maximum, or is 20 under 3.1.1.
         pub max_inflight: Option<u16> = None, Optional(Count(1..=65_535));
         /// The largest packet to send to the far broker, unless that names a lower limit.
         pub max_packet_size: Option<usize> = None, Optional(Size(2..=MAX_PACKET_SIZE));
@@ -61,6 +83,8 @@ table! {
         pub reconnect_max: Duration = Duration::from_secs(30), TIMEOUT;
         /// Where the far broker is to retain `1` while the link is up, and `0` after it.
         pub remote_state_topic: Option<String> = None, Optional(TopicName);
+        /// Where this broker retains the same, besides the bridge's topic under `$SYS`.
+        pub local_state_topic: Option<String> = None, Optional(TopicName);
         /// `[[bridges.topics]]`.
         pub topics: Vec<BridgeTopic> = Vec::new(), List(Nested);
     }
@@ -138,6 +162,18 @@ impl Entry for Bridge {
             "needs both cert and key"
         } else if (self.ca.is_some() || self.cert.is_some()) && !has_tls {
             "is not encrypted, so ca, cert and key would do nothing; use mqtts:// or wss://"
+        } else if !has_tls
+            && (self.legacy_certs
+                || self.weak_certs
+                || !self.verify_name
+                || !self.alpn.is_empty()
+                || self.min_tls_version != TlsVersion::default())
+        {
+            "is not encrypted, so its settings for TLS would do nothing; use mqtts:// or wss://"
+        } else if self.legacy_certs && self.ca.is_none() {
+            "needs ca for legacy_certs, since no public authority issues such certificates"
+        } else if self.alpn.len() > 16 || self.alpn.iter().any(|name| name.len() > 255) {
+            "has more than 16 names in alpn, or one of more than 255 bytes"
         } else {
             return self.topics.iter().try_for_each(Entry::check);
         };

@@ -33,7 +33,7 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// The candidate that `wrong` is most likely a slip for.
+/// The candidate that `wrong` is most likely a slip for, unless none is close.
 pub(super) fn nearest<T>(
     wrong: &str,
     candidates: impl IntoIterator<Item = T>,
@@ -46,5 +46,6 @@ pub(super) fn nearest<T>(
             + strsim::sorensen_dice(&wrong, candidate)
     };
     // Of equals the first wins, so a caller lists its favourites first.
-    candidates.into_iter().min_by(|a, b| likeness(b).total_cmp(&likeness(a)))
+    let best = candidates.into_iter().min_by(|a, b| likeness(b).total_cmp(&likeness(a)))?;
+    (likeness(&best) >= 1.0 || strsim::osa_distance(&wrong, spelling(&best)) == 1).then_some(best)
 }

@@ -12,7 +12,8 @@ use super::error::nearest;
 use super::kind::{Kind, List};
 use super::table::{Entry, Table};
 use super::{
-    BRIDGE_TOPICS, BRIDGES, Config, ConfigError, LISTENERS, RULES, USERS, repeated_name, text,
+    BRIDGE_TOPICS, BRIDGES, Config, ConfigError, LISTENERS, RULES, USERS, habits, repeated_name,
+    text,
 };
 
 const DEFAULT_DATA_DIR: &str = "data";
@@ -117,6 +118,9 @@ fn unknown_key(table: Option<&str>, key: &str) -> String {
     if !homes.is_empty() {
         return format!("{message}; it belongs under {}", homes.join(" or "));
     }
+    if let Some(advice) = habits::for_key(table, key) {
+        return format!("{message}; {advice}");
+    }
     keys.retain(|(home, _)| table.is_none_or(|name| name == *home));
     if let Some((home, known)) = nearest(key, keys, |(_, known)| known) {
         message += &format!("; the nearest valid key is \"{known}\"");
@@ -128,8 +132,9 @@ fn unknown_key(table: Option<&str>, key: &str) -> String {
 }
 
 fn unknown_table(name: &str) -> String {
-    let near = nearest(name, all_keys(), |(home, _)| home).map_or(LISTENERS, |(home, _)| home);
-    format!("unknown table {}; the nearest valid one is {}", Quoted(name), heading(near))
+    let near = nearest(name, all_keys(), |(home, _)| home);
+    let near = near.map(|(home, _)| format!("; the nearest valid one is {}", heading(home)));
+    format!("unknown table {}{}", Quoted(name), near.unwrap_or_default())
 }
 
 fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<(), Fault> {
@@ -166,6 +171,9 @@ fn read_document(config: &mut Config, toml: &str, directory: &Path) -> Result<()
 
 fn syntax_fault(toml: &str, error: &toml::de::Error) -> Fault {
     let span = error.span().unwrap_or_default();
+    if let Some(problem) = habits::for_file(toml) {
+        return Fault { span, problem: problem.to_owned() };
+    }
     let line = toml.lines().nth(text::line_of(toml, span.start) - 1).unwrap_or_default();
     // The key alone is quoted, since a value may be a secret.
     let key = line.split_once('=').map(|(key, _)| format!(" at {}", Quoted(key.trim())));

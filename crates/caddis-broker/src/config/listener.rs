@@ -3,15 +3,28 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use caddis_codec::Version;
 use caddis_codec::wire::Quoted;
 use ipnet::IpNet;
 use toml::Value;
 
 use super::ConfigError;
-use super::kind::{FilePath, Flag, Kind, List, Optional, Text, must_be};
+use super::kind::{FilePath, Flag, Kind, List, Optional, Size, Text, Words, must_be};
 use super::table::{Entry, table};
 
 pub(crate) const ANY_HOST: &str = "*";
+pub(super) const TLS_VERSIONS: Words<TlsVersion> =
+    Words(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)]);
+const MQTT_VERSIONS: Words<Version> =
+    Words(&[("3.1", Version::V3_1), ("3.1.1", Version::V3_1_1), ("5.0", Version::V5)]);
+/// What Paho, EMQX and others call the schemes.
+const OTHER_NAMES: [(&str, Scheme); 5] = [
+    ("tcp", Scheme::Mqtt),
+    ("ssl", Scheme::Mqtts),
+    ("tls", Scheme::Mqtts),
+    ("mqtt+ssl", Scheme::Mqtts),
+    ("mqtt+tls", Scheme::Mqtts),
+];
 
 table! {
     /// Where to accept clients. It parses from a URL such as `mqtt://127.0.0.1:1883`, and displays as one.
@@ -24,6 +37,12 @@ table! {
         pub cert: Option<PathBuf> = None, Optional(FilePath);
         /// Its private key, in PEM.
         pub key: Option<PathBuf> = None, Optional(FilePath);
+        /// Further certificates. Those that `cert` comes from are sent along with it.
+        pub chain: Option<PathBuf> = None, Optional(FilePath);
+        /// The oldest version of TLS that a client may use.
+        pub min_tls_version: TlsVersion = TlsVersion::V1_2, TLS_VERSIONS;
+        /// The largest TLS record to send, for devices that cannot ask for small ones.
+        pub max_record_size: Option<usize> = None, Optional(Size(64..=16 * 1024));
         /// Asks for client certificates, and trusts those that these authorities issued.
         pub client_ca: Option<PathBuf> = None, Optional(FilePath);
         /// Revocation lists for client certificates.
@@ -32,13 +51,53 @@ table! {
         pub require_client_cert: bool = true, Flag;
         /// Takes the name in a client's certificate as its user, and asks for no password.
         pub cert_as_user: bool = false, Flag;
+        /// With `cert_as_user`, takes the whole subject and not the common name.
+        pub subject_as_user: bool = false, Flag;
+        /// Accepts client certificates of X.509 version 1, and those marked as an authority's.
+        pub legacy_certs: bool = false, Flag;
+        /// Accepts client certificates that rest on SHA-1, or on RSA keys from 1024 bits.
+        pub weak_certs: bool = false, Flag;
+        /// Whether a client certificate is refused outside its dates.
+        pub verify_dates: bool = true, Flag;
         /// The web pages that may connect over WebSocket, such as `https://app.example`, or `*`.
         pub origins: Vec<String> = Vec::new(), List(Text);
         /// Takes clients only through these addresses or networks, by the PROXY protocol.
         pub proxies: Vec<String> = Vec::new(), List(Network);
+        /// Takes a WebSocket client's address from `X-Forwarded-For`, when it comes through one of
+        /// these addresses or networks.
+        pub forwarded_for: Vec<String> = Vec::new(), List(Network);
+        /// Sends each packet in a write of its own, and so in its own WebSocket frame or TLS record.
+        pub packet_per_write: bool = false, Flag;
+        /// Takes clients only from this network interface. Linux only.
+        pub interface: Option<String> = None, Optional(Text);
+        /// Keeps IPv4 clients from `[::]`.
+        pub ipv6_only: bool = false, Flag;
         /// Overrides `auth.allow_anonymous` for this listener.
         pub allow_anonymous: Option<bool> = None, Optional(Flag);
+        /// Its own users, in place of every other way to log in.
+        pub password_file: Option<PathBuf> = None, Optional(FilePath);
+        /// Its own topic rights, in place of all other rules.
+        pub acl_file: Option<PathBuf> = None, Optional(FilePath);
+        /// The versions of MQTT that a client may use.
+        pub mqtt_versions: Vec<Version> = MQTT_VERSIONS.0.iter().map(|it| it.1).collect(), List(MQTT_VERSIONS);
+        /// Whether a client may leave its id for the broker to choose.
+        pub allow_empty_client_id: bool = true, Flag;
+        /// What every client id must start with.
+        pub client_id_prefix: Option<String> = None, Optional(Text);
+        /// Gives each client its user name as its client id.
+        pub user_as_client_id: bool = false, Flag;
     }
+}
+
+/// A version of TLS.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TlsVersion {
+    /// TLS 1.2.
+    #[default]
+    V1_2,
+    /// TLS 1.3.
+    V1_3,
 }
 
 /// What a listener speaks.
@@ -137,6 +196,8 @@ impl Listener {
     pub(super) fn take_reloadable(&mut self, new: &Self) {
         (self.cert, self.key, self.allow_anonymous) =
             (new.cert.clone(), new.key.clone(), new.allow_anonymous);
+        (self.chain, self.password_file, self.acl_file) =
+            (new.chain.clone(), new.password_file.clone(), new.acl_file.clone());
         if self.client_ca.is_some() && new.client_ca.is_some() {
             (self.client_ca, self.crl) = (new.client_ca.clone(), new.crl.clone());
         }
@@ -148,8 +209,25 @@ impl Entry for Listener {
 
     fn check(&self) -> Result<(), String> {
         let has_tls_keys = self.cert.is_some() || self.key.is_some() || self.client_ca.is_some();
+        let tunes_tls = self.chain.is_some()
+            || self.max_record_size.is_some()
+            || self.min_tls_version != TlsVersion::default();
         let problem = if has_tls_keys && !self.scheme().has_tls() {
             "is not encrypted, so cert, key and client_ca would do nothing; use mqtts:// or wss://"
+        } else if tunes_tls && !self.scheme().has_tls() {
+            "is not encrypted, so chain, min_tls_version and max_record_size would do nothing"
+        } else if self.client_ca.is_none()
+            && (self.legacy_certs || self.weak_certs || !self.verify_dates)
+        {
+            "needs client_ca for legacy_certs, weak_certs or verify_dates, which are about clients' certificates"
+        } else if self.subject_as_user && !self.cert_as_user {
+            "needs cert_as_user for subject_as_user"
+        } else if !self.forwarded_for.is_empty() && !self.scheme().has_websocket() {
+            "has forwarded_for, which is for ws:// and wss://; for other proxies there is proxies"
+        } else if self.path().is_some() && (self.interface.is_some() || self.ipv6_only) {
+            "has interface or ipv6_only, which are for TCP"
+        } else if self.mqtt_versions.is_empty() {
+            "has no version in mqtt_versions, so nobody could connect"
         } else if self.cert.is_some() != self.key.is_some() {
             "needs both cert and key"
         } else if self.client_ca.is_none() && (self.crl.is_some() || self.cert_as_user) {
@@ -222,7 +300,9 @@ impl Kind<Url> for ListenUrl {
 
 fn parse(url: &str) -> Result<Url, &'static str> {
     let (name, rest) = url.split_once("://").ok_or("is not a URL")?;
-    let scheme = Scheme::ALL.into_iter().find(|scheme| scheme.name().eq_ignore_ascii_case(name));
+    let mut names =
+        Scheme::ALL.map(|scheme| (scheme.name(), scheme)).into_iter().chain(OTHER_NAMES);
+    let scheme = names.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, it)| it);
     match scheme.ok_or("has a scheme other than mqtt, mqtts, ws, wss and unix")? {
         Scheme::Unix if rest.is_empty() || rest.contains(char::is_control) => {
             Err("has no valid path")

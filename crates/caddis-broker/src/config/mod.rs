@@ -6,18 +6,15 @@ mod cgroup;
 mod environment;
 mod error;
 mod file;
+mod habits;
 mod hash;
 mod kind;
 mod listener;
-#[cfg(feature = "tls")]
-pub(crate) mod pem;
 mod table;
 mod tables;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
-#[cfg(any(feature = "bridge", feature = "callback"))]
-pub(crate) mod trust;
 
 use std::fmt::Write;
 
@@ -29,11 +26,11 @@ pub use bridge::{Bridge, BridgeTopic, Direction};
 pub use error::ConfigError;
 pub(crate) use hash::{Argon2Cost, PasswordHash, ScramKeys, from_base64};
 pub(crate) use listener::{ANY_HOST, parse_network, split_address};
-pub use listener::{Listener, Scheme};
+pub use listener::{Listener, Scheme, TlsVersion};
 use table::{Entry, Table};
 pub use tables::{
-    Admin, Limits, Log, LogFormat, LogLevel, Mqtt, OnDamage, Queue, Redirect, Runtime, Storage,
-    SyncMode, WhenFull,
+    Admin, ControlCharacters, Limits, Log, LogFormat, LogLevel, Mqtt, OnDamage, Queue, Redirect,
+    Runtime, Storage, SyncMode, WhenFull,
 };
 
 macro_rules! config {

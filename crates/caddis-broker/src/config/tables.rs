@@ -154,7 +154,24 @@ table! {
         pub sys_interval: Duration = Duration::from_secs(10), Span(Duration::ZERO..=Duration::from_secs(86_400));
         /// Filters that a SUBSCRIBE is refused for (0x80), compared letter for letter.
         pub refused_filters: Vec<String> = Vec::new(), List(Filter);
+        /// What becomes of a message with a control character in its topic or properties.
+        pub control_characters: ControlCharacters = ControlCharacters::Allow, Words(&[
+            ("allow", ControlCharacters::Allow),
+            ("refuse", ControlCharacters::Refuse),
+        ]);
+        /// Whether clients that offer to take topic aliases are sent any.
+        pub send_topic_aliases: bool = true, Flag;
     }
+}
+
+/// What becomes of a message with a control character or a noncharacter in its text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ControlCharacters {
+    /// It is passed on, and the log warns.
+    Allow,
+    /// It is refused.
+    Refuse,
 }
 
 table! {

@@ -180,7 +180,9 @@ fn project_file(path: &str) -> String {
 #[test]
 fn sample_file_shows_every_key_with_its_default_or_an_example() {
     let sample = project_file("config/caddis.toml");
-    assert_eq!(Config::from_toml(&sample), Ok(Config::default()));
+    let mut wanted = Config::default();
+    wanted.mqtt.control_characters = ControlCharacters::Refuse;
+    assert_eq!(Config::from_toml(&sample), Ok(wanted));
 
     let is_example = |line: &&str| {
         line.starts_with('[') || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '))

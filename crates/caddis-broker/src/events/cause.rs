@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
-use caddis_codec::{PacketType, QoS, ReasonCode};
+use caddis_codec::{PacketType, QoS, ReasonCode, Version};
 use humantime::format_duration;
 use strum::{EnumDiscriminants, VariantNames};
 
 use super::{FrameFault, HandshakeFault};
+use crate::message::TOPIC;
 
 /// The names are labels in metrics and in the API, so a variant that is renamed must keep its own.
 pub(crate) trait Cause: VariantNames {
@@ -76,6 +77,14 @@ pub enum CloseCause {
     EmptyClientId(&'static str),
     #[error("client ids that start with $bridge/ belong to this broker's own bridges")]
     ReservedClientId,
+    #[error("the client id does not start with the listener's client_id_prefix")]
+    ClientIdPrefix,
+    #[error(
+        "the listener takes the user name as the client id (user_as_client_id), and there is none that fits"
+    )]
+    NoUserForClientId,
+    #[error("MQTT {0} is not among the listener's mqtt_versions")]
+    VersionNotListed(Version),
     #[error("the client did not authenticate, and auth.allow_anonymous is off")]
     Anonymous,
     #[error("{0}")]
@@ -167,7 +176,10 @@ impl CloseCause {
             Self::EmptyClientId(_) | Self::ReservedClientId => {
                 ReasonCode::CLIENT_IDENTIFIER_NOT_VALID
             }
+            Self::VersionNotListed(_) => ReasonCode::UNSUPPORTED_PROTOCOL_VERSION,
             Self::Anonymous
+            | Self::ClientIdPrefix
+            | Self::NoUserForClientId
             | Self::AuthFailed(_)
             | Self::SessionProtected(_)
             | Self::Withdrawn(_) => ReasonCode::NOT_AUTHORIZED,
@@ -255,6 +267,8 @@ pub enum Refusal {
     SystemTopic,
     #[error("the topic has more than {0} levels (limits.max_topic_levels)")]
     TopicTooDeep(usize),
+    #[error("its {0} holds a control character or a noncharacter (mqtt.control_characters)")]
+    ControlCharacter(&'static str),
     #[error("the payload is marked as UTF-8, and is not")]
     PayloadFormat,
     #[error("this broker takes no QoS above {0} (mqtt.max_qos)")]
@@ -299,6 +313,11 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// Whether the same message may be taken later.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self, Self::QueueFull | Self::MemoryBudget | Self::StoreFull)
+    }
+
     /// The words for the client, who is not shown the rules.
     pub(crate) fn reason_string(&self) -> String {
         match self {
@@ -316,7 +335,8 @@ impl Refusal {
         match self {
             Self::Injected(reason) => *reason,
             Self::SystemTopic | Self::Denied(_) | Self::WillDenied(_) => ReasonCode::NOT_AUTHORIZED,
-            Self::TopicTooDeep(_) => ReasonCode::TOPIC_NAME_INVALID,
+            Self::TopicTooDeep(_) | Self::ControlCharacter(TOPIC) => ReasonCode::TOPIC_NAME_INVALID,
+            Self::ControlCharacter(_) => ReasonCode::IMPLEMENTATION_SPECIFIC_ERROR,
             Self::PayloadFormat => ReasonCode::PAYLOAD_FORMAT_INVALID,
             Self::QoSTooHigh(_) => ReasonCode::QOS_NOT_SUPPORTED,
             Self::RetainOff => ReasonCode::RETAIN_NOT_SUPPORTED,
@@ -372,11 +392,13 @@ pub enum DropCause {
     Denied(Denial),
     #[error("the client has lost its right to read it since it was queued: {0}")]
     Withdrawn(Denial),
+    #[error("it was saved with a control character in its {0} (mqtt.control_characters)")]
+    ControlCharacter(&'static str),
     #[error("the client answered with {0}")]
     Rejected(ReasonCode),
     #[error("the far broker refused it with {0}")]
     FarRefused(ReasonCode),
-    #[error("the far broker closes the connection whenever it is sent this message")]
+    #[error("the far broker closes the connection whenever it is sent this message, or ignores it")]
     FarClosed,
     #[error("larger than the far broker's Maximum Packet Size, or the bridge's max_packet_size")]
     FarTooLarge,
@@ -405,6 +427,12 @@ pub enum DropCause {
 }
 
 impl DropCause {
+    /// The kinds that Mosquitto counts as dropped: those for lack of room.
+    pub(crate) const FOR_LACK_OF_ROOM: [usize; 5] = {
+        use DropCauseKind::*;
+        [QueueFull as _, DiskQuota as _, StoreFull as _, DiskBehind as _, MemoryBudget as _]
+    };
+
     /// Whether it is the client's settings at work. One who subscribes to `#` is meant to get only what some rule allows.
     pub(crate) fn is_routine(&self) -> bool {
         matches!(self, Self::Offline | Self::Wiped | Self::Denied(Denial::NoRule))

@@ -19,6 +19,8 @@ pub enum HandshakeFault {
     NotAProxy,
     #[error("the listener has proxies, so it expects a PROXY header, but the proxy {0}")]
     NoProxyHeader(Opening),
+    #[error("the proxy's X-Forwarded-For header is malformed (forwarded_for)")]
+    BadForwardedFor,
     #[error("the PROXY header is malformed")]
     BadProxyHeader,
 
@@ -52,8 +54,8 @@ pub enum HandshakeFault {
     ForeignOrigin(String),
 }
 
-/// What is wrong with a client's certificate.
-#[derive(Debug, thiserror::Error)]
+/// What is wrong with a peer's certificate.
+#[derive(Clone, Debug, thiserror::Error)]
 #[doc(hidden)]
 pub enum CertificateFault {
     #[error("expired at {}", format_rfc3339_seconds(*.0))]
@@ -64,21 +66,32 @@ pub enum CertificateFault {
     Revoked,
     #[error("is from an authority that has no revocation list in crl")]
     NoRevocationList,
-    #[error("cannot be checked, since its authority's list in crl is unusable: {0}")]
-    BadRevocationList(String),
     #[error("was not issued by an authority in client_ca")]
     Untrusted,
-    #[error(
-        "is X.509 version 1, and only version 3 is accepted; issue it again with an extension, \
-         such as extendedKeyUsage=clientAuth"
-    )]
+    #[error("comes from one that {0}")]
+    Issuer(Box<Self>),
+    #[error("comes from one that may not issue certificates")]
+    IssuerIsNoAuthority,
+    #[error("is X.509 version 1; to accept it, set legacy_certs = true")]
     Version1,
-    #[error("is an authority's own (CA:TRUE); issue one for the client with it")]
+    #[error("is marked as an authority's (CA:TRUE); to accept it, set legacy_certs = true")]
     IsAuthority,
-    #[error("is not meant for clients: its extendedKeyUsage lacks clientAuth")]
-    WrongPurpose,
-    #[error("has a signature that is wrong, or is too weak, such as SHA-1 or RSA below 2048 bits")]
+    #[error("is meant for something else: its extendedKeyUsage lacks {0}")]
+    WrongPurpose(&'static str),
+    #[error(
+        "has a signature that is wrong, or is too weak; weak_certs = true accepts SHA-1 and RSA \
+         from 1024 bits"
+    )]
     BadSignature,
+    #[error(
+        "does not have the URL's host among its Subject Alternative Names; {}",
+        if *is_in_common_name {
+            "it has it in an older form, which legacy_certs = true accepts"
+        } else {
+            "verify_name = false checks only who issued it"
+        }
+    )]
+    WrongName { is_in_common_name: bool },
     #[error("has no common name or DNS name that could be a user (cert_as_user)")]
     Nameless,
     #[error("is not acceptable: {0}")]

@@ -4,12 +4,13 @@ use caddis_codec::wire::Quoted;
 use tracing::field::display;
 use tracing::{Level, debug, enabled, info, warn};
 
+use super::advice::Given;
 use super::{CloseCause, DropCause, Event, Loss, Observer, Peer, Request, Tallies, Tally};
 
 const MAX_ID_LENGTH: usize = 200;
 
 #[derive(Default)]
-pub(crate) struct Logger(Tallies);
+pub(crate) struct Logger(Tallies, Given);
 
 impl Observer for Logger {
     fn observe(&self, event: &Event<'_>) {
@@ -32,6 +33,11 @@ impl Observer for Logger {
             }
             Event::Bridge { client_id, url, is_up: false, words } => {
                 warn!(client = client_id, "the bridge to {url} is down: {words}");
+            }
+            Event::Advised { client_id, topic, advice } => {
+                if self.1.is_new(client_id, advice) {
+                    warn!(client = client_id.map(clip), "{}: {advice}", Quoted(topic));
+                }
             }
             Event::Slow { client_id, messages } => warn!(
                 client = clip(client_id),

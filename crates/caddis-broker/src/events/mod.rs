@@ -1,5 +1,6 @@
 //! Every arrival, refusal, drop and disconnect, as one typed event with its cause.
 
+mod advice;
 mod cause;
 mod handshake;
 mod log;
@@ -14,6 +15,7 @@ use caddis_codec::{QoS, Version};
 
 use crate::message::Message;
 
+pub(crate) use advice::Advice;
 pub(crate) use cause::Cause;
 pub use cause::{CloseCause, Denial, DropCause, Refusal};
 #[cfg(feature = "tls")]
@@ -133,6 +135,12 @@ pub enum Event<'a> {
         topic: &'a str,
         cause: DropCause,
         count: u64,
+    },
+    /// `client_id` is missing for the broker's own program.
+    Advised {
+        client_id: Option<&'a str>,
+        topic: &'a str,
+        advice: Advice,
     },
     /// Publishers have been waiting for this client's full queue.
     Slow {

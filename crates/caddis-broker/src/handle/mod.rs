@@ -34,7 +34,7 @@ pub(crate) struct Parts {
     pub(crate) admin_ports: Vec<Arc<Port>>,
 
     #[cfg(feature = "bridge")]
-    pub(crate) bridges: std::sync::OnceLock<Vec<Arc<crate::bridge::Status>>>,
+    pub(crate) bridges: crate::bridge::Bridges,
     pub(crate) listener_urls: Vec<String>,
     pub(crate) started_at: Time,
     /// Held while timers run, so that whoever moves the clock finds none half done.

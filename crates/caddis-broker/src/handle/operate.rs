@@ -19,8 +19,8 @@ impl Control {
     }
 
     #[cfg(feature = "bridge")]
-    pub(crate) fn bridges(&self) -> &[std::sync::Arc<crate::bridge::Status>] {
-        self.0.bridges.get().map_or(&[], Vec::as_slice)
+    pub(crate) fn bridges(&self) -> Vec<std::sync::Arc<crate::bridge::Status>> {
+        self.0.bridges.statuses()
     }
 
     pub(crate) fn uptime(&self) -> Duration {

@@ -72,6 +72,7 @@ impl Consumer {
         let claimant = Claimant {
             client_id,
             identity,
+            listener: None,
             clean_start: !persists,
             persists,
             respects_owner: false,

@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use caddis_codec::{Ack, PacketType, Property, Publish, QoS, ReasonCode};
+use tokio::time::Instant;
 
 use super::Consumer;
 use crate::events::{DropCause, Event, Flow, Peer, Refusal, Request};
@@ -14,6 +16,8 @@ use crate::transaction::{CommitToken, CommitWait, Condition, Ticket, Transaction
 
 /// With this much waiting, no more should be added.
 const BACKLOG: usize = 256 * 1024;
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 enum Input {
     Message(u16, OwnedMessage),
@@ -27,6 +31,8 @@ pub(crate) struct Publisher {
     charge: Charge,
     /// Held while the first message waits.
     ticket: Option<Ticket>,
+    /// Set while the first message is refused for lack of room.
+    retry_at: Option<Instant>,
     answers: VecDeque<(CommitToken, PacketType, Ack)>,
     commit_wait: CommitWait,
 }
@@ -40,6 +46,7 @@ impl Publisher {
             input,
             charge,
             ticket,
+            retry_at: None,
             answers,
             commit_wait,
         }
@@ -74,6 +81,11 @@ impl Publisher {
         held > BACKLOG && (held > consumer.router().cx.budget.free() || !consumer.is_awaited())
     }
 
+    /// When it must be asked for an answer again, even if nothing wakes it.
+    pub(crate) fn retry_at(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
     /// Goes on with its input. Nothing if it must wait for the consumer's waker.
     pub(crate) fn next_answer(&mut self, consumer: &Consumer) -> Option<(PacketType, Ack)> {
         self.handle_input(consumer);
@@ -90,6 +102,7 @@ impl Publisher {
     fn handle_input(&mut self, consumer: &Consumer) {
         let mut route = Route::default();
         while self.ticket.as_ref().is_none_or(Ticket::is_called)
+            && self.retry_at.is_none_or(|at| at <= Instant::now())
             && let Some(input) = self.input.pop_front()
         {
             let mut tx = consumer.begin();
@@ -111,9 +124,21 @@ impl Publisher {
             };
             let token = tx.commit().max(consumer.session.lock().waits_for());
 
+            let is_retry = self.retry_at.take().is_some();
             let reason = match (outcome, &input) {
                 (Ok(Published::Wait(ticket)), _) => {
                     self.ticket = Some(ticket);
+                    self.input.push_front(input);
+                    continue;
+                }
+                // The far broker has it until it is answered, so nothing is lost by waiting.
+                (Err(refusal), Input::Message(_, message))
+                    if refusal.may_pass() && kind.is_some() =>
+                {
+                    if !is_retry {
+                        self.refuse(message, refusal, consumer);
+                    }
+                    self.retry_at = Some(Instant::now() + RETRY_INTERVAL);
                     self.input.push_front(input);
                     continue;
                 }

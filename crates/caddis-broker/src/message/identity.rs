@@ -8,6 +8,9 @@ pub(crate) enum Identity {
     /// It gave a user name that nothing checked.
     Claimed(Arc<str>),
     Proven(Arc<str>),
+    /// The user of a session from another broker, until its client returns. It has that user's
+    /// rights, and no claim to the client id.
+    Imported(Arc<str>),
     /// The program that holds the broker's handle, or one of the broker's own bridges.
     Program,
 }
@@ -22,7 +25,7 @@ impl Identity {
 
     pub(crate) fn user(&self) -> Option<&Arc<str>> {
         match self {
-            Self::Claimed(name) | Self::Proven(name) => Some(name),
+            Self::Claimed(name) | Self::Proven(name) | Self::Imported(name) => Some(name),
             Self::Anonymous | Self::Program => None,
         }
     }

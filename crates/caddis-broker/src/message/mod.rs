@@ -7,6 +7,7 @@ mod envelope;
 mod identity;
 mod spares;
 mod stored;
+mod text;
 mod time;
 
 use bytes::Bytes;
@@ -20,6 +21,7 @@ pub(crate) use identity::Identity;
 pub(crate) use stored::{
     Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties, is_for_one_hop,
 };
+pub(crate) use text::TOPIC;
 pub(crate) use time::{Time, unix_micros};
 
 /// A message that a program publishes or receives through the [`Broker`](crate::Broker) handle.

@@ -3,7 +3,7 @@
 use caddis_codec::{Connect, SubscriptionOptions};
 
 use super::Common;
-use crate::message::bridge_of_state_topic;
+use crate::message::{BRIDGE_ID_PREFIX, bridge_of_state_topic};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Bridging {
@@ -44,9 +44,9 @@ impl Common {
     /// Whether this is the one topic under `$SYS/` that the client may publish to.
     #[cold]
     pub(super) fn owns_state_topic(&self, topic: &str) -> bool {
-        let (id, own_bridges) = (self.client_id(), &self.router().cx.config.bridges);
+        let id = self.client_id();
         self.bridging != Bridging::No
             && bridge_of_state_topic(topic) == Some(id)
-            && own_bridges.iter().all(|bridge| bridge.name != id)
+            && self.router().sessions.get(&format!("{BRIDGE_ID_PREFIX}{id}")).is_none()
     }
 }

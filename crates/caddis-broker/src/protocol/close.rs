@@ -45,7 +45,7 @@ impl Client {
         if let (CloseCause::BadLogin(_) | CloseCause::AuthFailed(_), Some(ip)) =
             (&cause, common.ip())
         {
-            common.services.access.failures.count(ip, now);
+            common.services.access.failures.count(ip, common.claim, now);
         }
         common.report(&Event::Closed {
             client_id: common.client_id.as_deref(),

@@ -161,6 +161,7 @@ impl Client {
             return Ok(true);
         }
         self.common.honours(&admission.login)?;
+        self.common.check_client_id_is_user(&admission.login)?;
         self.common.check_welcome(admission.login.identity.name(), now)?;
         // It could not be answered, and each try would leave more to save.
         let is_saved = admission.options.session_expiry > 0 || admission.will.is_some();
@@ -176,6 +177,7 @@ impl Client {
         let claimant = Claimant {
             client_id,
             identity: &admission.login.identity,
+            listener: Some(self.common.listener as u32),
             clean_start: admission.options.clean_start,
             persists: admission.options.session_expiry > 0,
             respects_owner: self.common.services.access.policy().protects_sessions,
@@ -207,18 +209,23 @@ fn admit(common: &mut Common, mut connect: Connect, now: Time) -> Result<Admissi
     let will = connect.will.take();
     common.version = Some(connect.version);
     common.client_id = Some(connect.client_id.as_str().into());
+    let (assigned_id, allowed) =
+        (connect.client_id.is_empty(), common.apply_listener(&mut connect));
     let (options, method, auth_data) = ConnectOptions::read(&connect, common);
 
     if method == Some(HEALTH_PROBE) {
         return Err(CloseCause::HealthProbe(services.router.trouble()));
     }
+    allowed?;
+    common.client_id = Some(connect.client_id.as_str().into());
+    let name = connect.username.as_deref().filter(|name| !name.is_empty());
+    common.claim = services.access.failures.claim(common.ip(), name.unwrap_or(&connect.client_id));
     common.handshake.as_deref().map_or(Ok(()), Handshake::check)?;
     common.check_welcome(None, now)?;
     if connect.client_id.starts_with(BRIDGE_ID_PREFIX) {
         return Err(CloseCause::ReservedClientId);
     }
-    let assigned_id = connect.client_id.is_empty();
-    if assigned_id {
+    if connect.client_id.is_empty() {
         match connect.version {
             Version::V3_1 => return Err(CloseCause::EmptyClientId("MQTT 3.1")),
             Version::V3_1_1 if !connect.clean_start => {
@@ -236,7 +243,7 @@ fn admit(common: &mut Common, mut connect: Connect, now: Time) -> Result<Admissi
         Check::Done(login) => (login, None),
         Check::Pending(work) => (Login::default(), Some(work)),
     };
-    let will = will.map(|will| checked_will(common, will)).transpose()?;
+    let will = will.map(|will| checked_will(common, will)).transpose()?.flatten();
     let exchange = method
         .map(|name| Exchange::open(common, name, connect.username.clone(), auth_data))
         .transpose()?;
@@ -253,38 +260,41 @@ fn admit(common: &mut Common, mut connect: Connect, now: Time) -> Result<Admissi
 }
 
 /// A 5.0 client is told that its will could never go out. An older one could not be told why it was
-/// refused, so it gets in, as with Mosquitto, and so does a bridge. Either way the rules are asked again when the will is due.
+/// refused, so it gets in, as with Mosquitto, and so does a bridge. The rules are asked again when the will is due.
 fn check_will_rights(
     common: &Common,
     client_id: &Arc<str>,
-    admission: &Admission,
+    admission: &mut Admission,
 ) -> Result<(), Refusal> {
-    let Some(topic) = admission.will.as_ref().map(|will| &will.message.as_given().topic) else {
+    let (Some(will), Some(rules)) = (&admission.will, &common.services.access.policy().rules)
+    else {
         return Ok(());
     };
-    let rights = common
-        .services
-        .access
-        .policy()
-        .rules
-        .as_ref()
-        .and_then(|rules| rules.rights(&admission.login.identity, client_id));
-    match rights.and_then(|rights| rights.check_write(topic).err()).map(Refusal::WillDenied) {
-        Some(cause) if common.is_v5() && !common.owns_state_topic(topic) => return Err(cause),
-        Some(cause) => common.report(&Event::Refused {
-            client_id,
-            peer: common.peer,
-            request: Request::Publish,
-            topic,
-            cause,
-        }),
-        None => {}
+    let (will, rights) = (
+        will.message.as_given(),
+        rules.on(Some(common.listener)).rights(&admission.login.identity, client_id),
+    );
+    if let Some(denial) = rights.and_then(|rights| rights.check_write(&will.topic).err()) {
+        refuse_will(common, will, Refusal::WillDenied(denial))?;
+        // After a restart it would not be known whose rules to ask.
+        admission.will.take_if(|_| rules.vary_by_listener());
     }
     Ok(())
 }
 
+fn refuse_will(common: &Common, will: &Message, cause: Refusal) -> Result<(), Refusal> {
+    // A bridge of Mosquitto's has such a will, wherever its notification_topic is.
+    let tells_link_state = will.topic.starts_with("$SYS/") && will.retain && will.payload == "0";
+    if common.is_v5() && !tells_link_state && !common.owns_state_topic(&will.topic) {
+        return Err(cause);
+    }
+    let (client_id, peer, request) = (common.client_id(), common.peer, Request::Publish);
+    common.report(&Event::Refused { client_id, peer, request, topic: &will.topic, cause });
+    Ok(())
+}
+
 /// A will that could never be published is refused now, while the client can still be told.
-fn checked_will(common: &Common, will: caddis_codec::Will) -> Result<Arc<Will>, Refusal> {
+fn checked_will(common: &Common, will: caddis_codec::Will) -> Result<Option<Arc<Will>>, Refusal> {
     let (mut delay, mut claims_utf8) = (0, false);
     for property in will.properties.iter() {
         match property {
@@ -297,13 +307,18 @@ fn checked_will(common: &Common, will: caddis_codec::Will) -> Result<Arc<Will>, 
     let message = OwnedMessage::new(Message { topic, payload, qos, retain, properties });
     let (router, view) = (common.router(), message.at(Time::START));
     router.check_message(&view)?;
-    check_client_message(&view, claims_utf8, |topic| common.owns_state_topic(topic))?;
+    match check_client_message(&view, claims_utf8, |topic| common.owns_state_topic(topic)) {
+        Err(cause @ Refusal::SystemTopic) => {
+            return refuse_will(common, message.as_given(), cause).map(|()| None);
+        }
+        outcome => outcome?,
+    }
     if view.size() > ORDINARY_WILL_SIZE.max(router.cx.budget.free_with_reserve()) {
         return Err(Refusal::MemoryBudget);
     } else if view.size() > ORDINARY_WILL_SIZE && !router.cx.store_has_room(view.size()) {
         return Err(Refusal::StoreFull);
     }
-    Ok(Arc::new(Will::new(message, delay, &router.cx.budget)))
+    Ok(Some(Arc::new(Will::new(message, delay, &router.cx.budget))))
 }
 
 fn accept(
@@ -316,13 +331,20 @@ fn accept(
     // The same packet, but for one bit, has been found to fit.
     let _ = common.put_connack(admission, resumed, &mut output);
     common.heard_at.set(Some(now));
+    if admission.login.has_proof() {
+        common.services.access.failures.note_success(common.claim);
+    }
 
     let (options, version, router) = (admission.options, common.version(), common.router());
     let limits = &router.cx.config.limits;
     let client_limits = ClientLimits {
         version,
         max_packet_size: common.max_packet_size,
-        max_aliases: options.alias_maximum.min(limits.max_topic_aliases),
+        max_aliases: if router.cx.config.mqtt.send_topic_aliases {
+            options.alias_maximum.min(limits.max_topic_aliases)
+        } else {
+            0
+        },
     };
     let window = options.receive_maximum.min(limits.max_inflight);
     let consumer =

@@ -38,7 +38,7 @@ impl Exchange {
         let method = common
             .services
             .access
-            .method(name)
+            .method(name, common.listener)
             .ok_or_else(|| CloseCause::UnknownAuthMethod(name.to_owned()))?;
         let request = AuthRequest {
             client_id: common.client_id().to_owned(),

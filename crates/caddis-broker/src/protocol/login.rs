@@ -32,6 +32,34 @@ impl Common {
         }
     }
 
+    /// The listener's own rules for a CONNECT. It may get another client id.
+    pub(super) fn apply_listener(&self, connect: &mut Connect) -> Result<(), CloseCause> {
+        let Some(listener) = self.router().cx.config.listeners.get(self.listener) else {
+            return Ok(());
+        };
+        let prefix = listener.client_id_prefix.as_deref().unwrap_or_default();
+        if !listener.mqtt_versions.contains(&connect.version) {
+            return Err(CloseCause::VersionNotListed(connect.version));
+        } else if connect.client_id.is_empty() && !listener.allow_empty_client_id {
+            return Err(CloseCause::EmptyClientId("the listener (allow_empty_client_id)"));
+        } else if !connect.client_id.starts_with(prefix) {
+            return Err(CloseCause::ClientIdPrefix);
+        } else if listener.user_as_client_id {
+            let certified = self.certificate.as_ref().and_then(|it| it.name());
+            let user = certified.or(connect.username.as_deref()).filter(|name| !name.is_empty());
+            connect.client_id = user.ok_or(CloseCause::NoUserForClientId)?.to_owned();
+        }
+        Ok(())
+    }
+
+    /// A token or an AUTH exchange may prove another user than the one that the CONNECT names.
+    pub(super) fn check_client_id_is_user(&self, login: &Login) -> Result<(), CloseCause> {
+        let listener = self.router().cx.config.listeners.get(self.listener);
+        let must_be = listener.is_some_and(|listener| listener.user_as_client_id);
+        let is_other = must_be && login.identity.name() != Some(self.client_id());
+        if is_other { Err(CloseCause::NoUserForClientId) } else { Ok(()) }
+    }
+
     pub(super) fn certified_user(&self) -> Option<Identity> {
         Some(Identity::Proven(self.certificate.as_ref()?.name()?.into()))
     }
@@ -51,12 +79,13 @@ impl Common {
         if !attempt.username.is_empty() || !attempt.password.is_empty() {
             self.check_failures(now)?;
         }
-        self.services.access.check_login(attempt)
+        self.services.access.check_login(attempt, self.listener)
     }
 
     pub(super) fn check_failures(&self, now: Time) -> Result<(), CloseCause> {
-        let is_barred =
-            self.ip().is_some_and(|ip| self.services.access.failures.is_barred(ip, now));
+        let is_barred = self
+            .ip()
+            .is_some_and(|ip| self.services.access.failures.is_barred(ip, self.claim, now));
         if is_barred { Err(CloseCause::TooManyFailures) } else { Ok(()) }
     }
 

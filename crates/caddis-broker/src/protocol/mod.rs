@@ -28,7 +28,7 @@ use std::time::Duration;
 use caddis_codec::wire;
 use caddis_codec::{MAX_PACKET_SIZE, Packet, Properties, Property, Version};
 
-use crate::auth::{Access, AuthFuture, AuthStep, Handshake, Place};
+use crate::auth::{Access, AuthFuture, AuthStep, Claim, Handshake, Place};
 use crate::config::Config;
 use crate::events::{ClientCertificate, CloseCause, Event, Observer, Peer};
 use crate::message::Time;
@@ -100,6 +100,8 @@ struct Common {
     /// Unknown until the start of a CONNECT has been read.
     version: Option<Version>,
     client_id: Option<Arc<str>>,
+    /// Who it says that it is, for the count of failed logins.
+    claim: Claim,
     bridging: Bridging,
     /// The client's Maximum Packet Size.
     max_packet_size: usize,
@@ -124,6 +126,7 @@ impl Client {
             waker,
             version: None,
             client_id: None,
+            claim: Claim::default(),
             bridging: Bridging::No,
             max_packet_size: MAX_PACKET_SIZE,
             opened_at: now,

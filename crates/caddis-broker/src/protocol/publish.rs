@@ -10,7 +10,7 @@ use super::active::Active;
 use super::aliases::Aliases;
 use super::intake::{Stop, Turn};
 use super::receipts::{Receipt, Receipts};
-use crate::events::{CloseCause, Event, Refusal, Request};
+use crate::events::{Advice, CloseCause, Event, Refusal, Request};
 use crate::message::{MessageRef, forwarded_properties};
 use crate::router::{Backpressure, Origin, Published};
 use crate::session::State;
@@ -193,6 +193,10 @@ impl Active {
             && (receipts.has_received(packet_id)
                 || self.session.lock().unreleased.contains_key(&packet_id))
         {
+            if !publish.dup && self.session.lock().unreleased.get(&packet_id) == Some(&false) {
+                let (client_id, advice) = (Some(common.client_id()), Advice::ReusedId);
+                common.report(&Event::Advised { client_id, topic, advice });
+            }
             // MQTT-4.3.3-10
             receipts.hand_over(&self.session, tx);
             self.session.lock().put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);

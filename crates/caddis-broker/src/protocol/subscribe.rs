@@ -10,7 +10,7 @@ use super::Common;
 use super::active::Active;
 use super::intake::Turn;
 use crate::config::Mqtt;
-use crate::events::{CloseCause, Event, Refusal, Request};
+use crate::events::{Advice, CloseCause, Event, Refusal, Request};
 
 /// What one filter counts for in a turn, where a delivery counts for one.
 const FILTER_WORK: usize = 16;
@@ -84,6 +84,10 @@ impl Active {
         for ((filter, _), reason) in subscribe.filters.iter().zip(reasons) {
             if let Some(qos) = QoS::from_u8(reason.as_u8()) {
                 common.report(&Event::Subscribed { client_id: common.client_id(), filter, qos });
+                if let Some(advice) = Advice::on_topic(filter) {
+                    let client_id = Some(common.client_id());
+                    common.report(&Event::Advised { client_id, topic: filter, advice });
+                }
             }
         }
         Ok(())

@@ -62,7 +62,8 @@ type NearMiss = (Arc<str>, String, &'static str);
 impl Router {
     /// The rights of a client, which need not exist.
     pub(crate) fn rights_of(&self, client_id: &str, identity: &Identity) -> Option<Rights> {
-        self.subscriptions.rights_of(&client_id.into(), identity)
+        let listener = self.sessions.get(client_id).and_then(|session| session.lock().listener);
+        self.subscriptions.rights_of(&client_id.into(), identity, listener)
     }
 
     /// Why the message would be refused before any subscriber is asked.

@@ -25,6 +25,7 @@ const ORDINARY_ID_LENGTH: usize = 1024;
 pub(crate) struct Claimant<'a> {
     pub(crate) client_id: &'a Arc<str>,
     pub(crate) identity: &'a Identity,
+    pub(crate) listener: Option<u32>,
     pub(crate) clean_start: bool,
     /// Whether the session is to outlast the connection.
     pub(crate) persists: bool,
@@ -76,6 +77,7 @@ impl Router {
             let create = || self.new_session(claimant, has_replaced);
             let (session, is_new) = self.sessions.get_or_create(client_id, most, create)?;
             if is_new {
+                session.lock().listener = claimant.listener;
                 self.subscriptions.apply_rules(&session);
                 tx.depend_on(self.sessions.deletion_of(client_id));
                 return Ok(Claim::Granted { session, resumed: false });
@@ -104,7 +106,7 @@ impl Router {
             drop(state);
 
             if self.run_due(&session, tx) && !clean_start {
-                self.resume(&session, identity);
+                self.resume(&session, claimant);
                 return Ok(Claim::Granted { session, resumed: true });
             }
             self.end(&session, DropCause::SessionEnded, tx);
@@ -127,13 +129,14 @@ impl Router {
     }
 
     /// It may be resumed by someone else.
-    fn resume(&self, session: &Session, identity: &Identity) {
+    fn resume(&self, session: &Session, Claimant { identity, listener, .. }: Claimant<'_>) {
         let mut state = session.lock();
         state.pending_will = None; // MQTT-3.1.3-9
         (state.expires_at, state.offline_at) = (None, None);
+        let has_moved = std::mem::replace(&mut state.listener, listener) != listener;
         let has_changed = std::mem::replace(&mut state.identity, identity.clone()) != *identity;
         drop(state);
-        if has_changed {
+        if has_changed || (has_moved && self.subscriptions.table.read().rules.is_some()) {
             self.subscriptions.apply_rules(session);
             self.subscriptions.outdate_routes();
         }

@@ -9,7 +9,7 @@ use caddis_codec::QoS;
 use super::retained::is_report;
 use super::{Route, Router};
 use crate::auth::Rights;
-use crate::events::{DropCause, Event, Refusal};
+use crate::events::{Advice, DropCause, Event, Refusal};
 use crate::message::{
     DeliveryOptions, Incoming, Message, MessageRef, OwnedMessage, Publisher, Time,
 };
@@ -97,7 +97,9 @@ impl Router {
         } else if self.is_too_deep(message.topic) {
             Err(Refusal::TopicTooDeep(config.limits.max_topic_levels))
         } else {
-            Ok(())
+            self.cx
+                .refused_text(message)
+                .map_or(Ok(()), |part| Err(Refusal::ControlCharacter(part)))
         }
     }
 
@@ -112,11 +114,16 @@ impl Router {
         tx: &mut Transaction<'_>,
     ) -> Result<Published, Refusal> {
         self.check_message(&message)?;
-        // A topic gets a route only once it has been allowed.
-        if let Some(rights) = origin.rights.filter(|_| !route.is_for(message.topic)) {
-            rights.check_write(message.topic).map_err(Refusal::Denied)?;
-        }
         let client_id = origin.publisher.map(|publisher| &*publisher.client_id);
+        // A topic gets a route only once it has been allowed.
+        if !route.is_for(message.topic) {
+            let topic = message.topic;
+            origin.rights.map_or(Ok(()), |it| it.check_write(topic)).map_err(Refusal::Denied)?;
+            let advice = message.part_with_control_character().map(Advice::ControlCharacter);
+            if let Some(advice) = advice.or_else(|| Advice::on_topic(topic)) {
+                self.cx.report(&Event::Advised { client_id, topic, advice });
+            }
+        }
         tx.work += self.subscriptions.update_route(route, message.topic, client_id);
 
         if (message.qos != QoS::AtMostOnce || message.retain)

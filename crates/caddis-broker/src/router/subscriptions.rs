@@ -176,15 +176,28 @@ impl Subscriptions {
     }
 
     /// The rights of a client, which need not exist.
-    pub(super) fn rights_of(&self, client_id: &Arc<str>, identity: &Identity) -> Option<Rights> {
-        self.table.read().rules.as_ref()?.rights(identity, client_id)
+    pub(super) fn rights_of(
+        &self,
+        client_id: &Arc<str>,
+        identity: &Identity,
+        listener: Option<u32>,
+    ) -> Option<Rights> {
+        self.table
+            .read()
+            .rules
+            .as_ref()?
+            .on(listener.map(|it| it as usize))
+            .rights(identity, client_id)
     }
 
     /// The table stays locked meanwhile, so that older rules cannot overwrite newer ones.
     pub(super) fn apply_rules(&self, session: &Session) {
         let (table, mut state) = (self.table.read(), session.lock());
+        let listener = state.listener.map(|index| index as usize);
+        // Until its listener is known it collects everything, and that is checked as it leaves.
+        let rules = table.rules.as_ref().filter(|it| listener.is_some() || !it.vary_by_listener());
         let rights =
-            table.rules.as_ref().and_then(|it| it.rights(&state.identity, &session.client_id));
+            rules.and_then(|it| it.on(listener).rights(&state.identity, &session.client_id));
         state.rights = rights.map(Arc::new);
     }
 

@@ -195,6 +195,11 @@ impl State {
         if *packet_id != 0 && !is_resend {
             self.wait_for_queue();
         }
+        if let Some(cause) = tx.cx.refused_saved_text(&delivery.message) {
+            self.queue.discard(*packet_id, tx);
+            self.queue.report_drop(delivery.message.topic(), cause, tx);
+            return Taken::Skipped;
+        }
         let Err(denial) = self.check_read(delivery.message.topic()) else {
             return Taken::Entry(entry);
         };

@@ -65,6 +65,8 @@ pub(crate) struct State {
     pub(crate) ownership: Ownership,
     /// Of its latest connection.
     pub(crate) identity: Identity,
+    /// Of the same. It is not saved, since the listeners may have changed by the next start.
+    pub(crate) listener: Option<u32>,
     /// There while rules apply to its client.
     pub(crate) rights: Option<Arc<Rights>>,
     /// New connections that wait for the owner to let go.
@@ -100,6 +102,7 @@ impl Session {
         let state = State {
             ownership: Ownership::Owned,
             identity,
+            listener: None,
             rights: None,
             contenders: Waiters::default(),
             is_dismissed: false,

@@ -162,8 +162,9 @@ impl State {
             return Taken::Skipped;
         }
         replay.has_moved = true;
-        if let Err(denial) = self.check_read(message.topic()) {
-            self.queue.report_drop(message.topic(), DropCause::Denied(denial), tx);
+        let denial = self.check_read(message.topic()).err().map(DropCause::Denied);
+        if let Some(cause) = denial.or_else(|| tx.cx.refused_saved_text(&message)) {
+            self.queue.report_drop(message.topic(), cause, tx);
             return Taken::Skipped;
         }
 

@@ -136,6 +136,25 @@ impl Directory {
         Store::open(Box::new(opener), budget, announce_migration)
     }
 
+    /// Makes the store where there is none. It appears only once `fill` has succeeded.
+    pub(crate) fn create_store(
+        &self,
+        budget: &Budget,
+        fill: impl FnOnce(&Store) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let (new_path, file) = self.temporary_file("import")?;
+        let backend: Arc<dyn StorageBackend> = Arc::new(FileBackend::new(file));
+        let made = Store::create(backend.clone()).and_then(|()| {
+            let store = Store::open(Box::new(move || backend.clone()), budget, |_, _| {})?;
+            store.allow_writes()?;
+            fill(&store)?;
+            store.close()?;
+            Ok(fs::rename(&new_path, Self::store_file(&self.path))?)
+        });
+        made.inspect_err(|_| drop(fs::remove_file(&new_path)))?;
+        Ok(sync_directory(&self.path)?)
+    }
+
     /// Renames the store, and gives the new name, which no file had.
     pub(crate) fn set_aside(&self) -> io::Result<PathBuf> {
         let names = (1..).map(|number| self.path.join(format!("{STORE_FILE}.damaged-{number}")));

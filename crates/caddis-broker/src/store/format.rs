@@ -196,7 +196,12 @@ impl Encoder {
             out.number(*delay).message(message, &Envelope::default());
         });
         if let Some(name) = row.identity.name() {
-            self.number(matches!(row.identity, Identity::Proven(_))).bytes(name);
+            let proof: u8 = match row.identity {
+                Identity::Proven(_) => 1,
+                Identity::Imported(_) => 2,
+                _ => 0,
+            };
+            self.number(proof).bytes(name);
         }
         self
     }
@@ -294,6 +299,7 @@ impl<'a> Decoder<'a> {
         let identity = match (!self.0.is_empty()).then(|| self.number::<u8>()).transpose()? {
             None => Identity::Anonymous,
             Some(1) => Identity::Proven(self.text()?.into()),
+            Some(2) => Identity::Imported(self.text()?.into()),
             Some(_) => Identity::Claimed(self.text()?.into()),
         };
         Ok(SessionRow { client_id, identity, expiry_interval, left_at, will: wills.pop() })

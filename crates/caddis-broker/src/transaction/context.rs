@@ -50,6 +50,27 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    /// The part of a message that keeps it from being passed on.
+    #[inline]
+    pub(crate) fn refused_text(
+        &self,
+        message: &crate::message::MessageRef<'_>,
+    ) -> Option<&'static str> {
+        let refuses =
+            self.config.mqtt.control_characters == crate::config::ControlCharacters::Refuse;
+        refuses.then(|| message.part_with_control_character())?
+    }
+
+    /// The same for one that was saved while the settings allowed it.
+    #[inline]
+    pub(crate) fn refused_saved_text(&self, message: &crate::message::Stored) -> Option<DropCause> {
+        let refuses =
+            self.config.mqtt.control_characters == crate::config::ControlCharacters::Refuse;
+        refuses
+            .then(|| message.view().part_with_control_character())?
+            .map(DropCause::ControlCharacter)
+    }
+
     pub(crate) fn new(config: Config, memory: Memory, observer: Arc<dyn Observer>) -> Self {
         let Memory { budget, buffers } = memory;
         let journal = config.storage.dir.as_ref().map(|_| {

@@ -45,19 +45,11 @@ pub(crate) fn explain_dialing(error: io::Error) -> String {
         Error::InvalidCertificate(CertificateError::UnknownIssuer) => {
             "the far broker's certificate is not from a trusted authority; name its authority in ca"
         }
-        Error::InvalidCertificate(
-            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
-        ) => {
-            "the far broker's certificate does not have the URL's host among its Subject Alternative Names"
+        Error::InvalidCertificate(error) => {
+            return format!("the far broker's certificate {}", crate::pki::fault_of(error));
         }
-        Error::InvalidCertificate(
-            CertificateError::Expired | CertificateError::ExpiredContext { .. },
-        ) => "the far broker's certificate has expired",
-        Error::InvalidCertificate(_) => {
-            return format!(
-                "the far broker's certificate cannot be used: {}",
-                super::tls::explain::certificate(&error)
-            );
+        Error::AlertReceived(AlertDescription::NoApplicationProtocol) => {
+            "the far broker takes none of the protocols in alpn"
         }
         Error::AlertReceived(AlertDescription::CertificateRequired) => {
             "the far broker asks for a client certificate; set cert and key"

@@ -1,7 +1,7 @@
 //! What comes before MQTT on a TCP socket: a PROXY header, TLS and WebSocket, in that order.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +20,9 @@ const LINGER_TIME: Duration = Duration::from_millis(500);
 /// The layers of one listener.
 pub(crate) struct Layers {
     proxies: Vec<IpNet>,
+    /// The proxies that name their clients in an HTTP header.
+    http_proxies: Vec<IpNet>,
+    pub(crate) packet_per_write: bool,
     /// What the socket must start with after any PROXY header, unless that is MQTT.
     first: Option<(Opening, &'static str)>,
     #[cfg(feature = "tls")]
@@ -60,6 +63,12 @@ impl Layers {
         };
         Ok(Self {
             proxies: listener.proxies.iter().filter_map(|text| parse_network(text)).collect(),
+            http_proxies: listener
+                .forwarded_for
+                .iter()
+                .filter_map(|it| parse_network(it))
+                .collect(),
+            packet_per_write: listener.packet_per_write,
             first,
             #[cfg(feature = "tls")]
             tls: scheme.has_tls().then(|| super::Tls::new(listener, _files)).transpose()?,
@@ -95,26 +104,35 @@ impl Layers {
         Ok((socket, source.map_or(address, super::canonical)))
     }
 
-    /// Runs the TLS and WebSocket handshakes. `_is_unguarded` is asked when a web page connects.
+    /// Whether a client's true address comes only with its WebSocket request.
+    pub(crate) fn is_http_proxy(&self, address: IpAddr) -> bool {
+        self.http_proxies.iter().any(|network| network.contains(&address))
+    }
+
+    /// Runs the TLS and WebSocket handshakes, and gives the client's address if a proxy names it.
+    /// `_is_unguarded` is asked when a web page connects.
     pub(crate) async fn open(
         &self,
         socket: TcpStream,
+        from: IpAddr,
         _is_unguarded: impl Fn() -> bool,
-    ) -> Result<Opened, Failure> {
+    ) -> Result<(Opened, Option<IpAddr>), Failure> {
+        let _proxies = if self.is_http_proxy(from) { &self.http_proxies[..] } else { &[] };
         let (socket, found) = sniff(socket).await?;
         if let Some((_, expected)) = self.first.filter(|(opening, _)| *opening != found) {
             return Err(Failure::new(HandshakeFault::Mismatch { found, expected }, socket));
         }
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            return self.open_tls(tls, socket, _is_unguarded).await;
+            return self.open_tls(tls, socket, _proxies, _is_unguarded).await;
         }
         #[cfg(feature = "websocket")]
         if let Some(origins) = &self.origins {
-            let stream = super::websocket::accept(socket, origins, _is_unguarded).await?;
-            return Ok(Opened::Wrapped(stream, None));
+            let (stream, client) =
+                super::websocket::accept(socket, origins, _proxies, _is_unguarded).await?;
+            return Ok((Opened::Wrapped(stream, None), client));
         }
-        Ok(Opened::Plain(socket))
+        Ok((Opened::Plain(socket), None))
     }
 
     #[cfg(feature = "tls")]
@@ -122,8 +140,9 @@ impl Layers {
         &self,
         tls: &Arc<super::Tls>,
         socket: TcpStream,
+        _proxies: &[IpNet],
         _is_unguarded: impl Fn() -> bool,
-    ) -> Result<Opened, Failure> {
+    ) -> Result<(Opened, Option<IpAddr>), Failure> {
         let (stream, found, certificate) = tls.accept(socket).await?;
         let mismatch = |expected| HandshakeFault::Mismatch { found, expected };
         #[cfg(feature = "websocket")]
@@ -131,13 +150,14 @@ impl Layers {
             if found != Opening::Http {
                 return Err(Failure::new(mismatch("WebSocket inside TLS"), stream));
             }
-            let stream = super::websocket::accept(stream, origins, _is_unguarded).await?;
-            return super::tls::opened(stream, certificate);
+            let (stream, client) =
+                super::websocket::accept(stream, origins, _proxies, _is_unguarded).await?;
+            return Ok((super::tls::opened(stream, certificate)?, client));
         }
         if matches!(found, Opening::Http | Opening::Tls) {
             return Err(Failure::new(mismatch("MQTT inside TLS"), stream));
         }
-        super::tls::opened(Box::new(stream), certificate)
+        Ok((super::tls::opened(Box::new(stream), certificate)?, None))
     }
 }
 

@@ -11,7 +11,9 @@ pub fn check_transport_input(input: &[u8], step: u8) {
     super::websocket::check_input(input, step);
     #[cfg(feature = "tls")]
     {
-        use crate::config::pem;
+        use crate::pki::{self, Certificate, Revocations, pem};
+        let _ = (super::tls::records::asked_size(input), Revocations::parse(&[input.into()]));
+        let _ = Certificate::parse(input).map(|it| (pki::subject_of(&it), pki::user_in(&it)));
         let text = String::from_utf8_lossy(input);
         let _ = (pem::certificates(&text), pem::revocation_lists(&text), pem::private_key(&text));
     }

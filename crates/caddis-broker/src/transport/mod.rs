@@ -5,6 +5,7 @@ mod dial;
 mod handshake;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
+mod packet_per_write;
 mod port;
 mod proxy;
 mod socket;
@@ -26,8 +27,9 @@ use crate::config::ANY_HOST;
 #[cfg(feature = "bridge")]
 pub(crate) use dial::{dial, explain_dialing};
 pub(crate) use handshake::{Failure, Layers, Opened};
+pub(crate) use packet_per_write::PacketPerWrite;
 pub(crate) use port::{Port, Shift};
-pub(crate) use socket::{Accepted, Address};
+pub(crate) use socket::{Accepted, Address, TcpOptions};
 #[cfg(feature = "tls")]
 pub(crate) use tls::{Loaded, Tls, Watch};
 
@@ -61,19 +63,20 @@ pub(crate) async fn resolve(host: &str) -> io::Result<Vec<IpAddr>> {
     }
 }
 
-/// Binds `port` on each address. `[::]` takes IPv4 clients too, unless an IPv4 address has the port.
+/// Binds `port` on each address. `[::]` takes IPv4 clients too, unless it is told not to or an IPv4
+/// address has the port.
 pub(crate) fn bind_all(
     addresses: &[IpAddr],
     port: u16,
-    has_v4_twin: bool,
+    mut options: TcpOptions,
 ) -> Result<Vec<Port>, (SocketAddr, io::Error)> {
-    let only_v6 = has_v4_twin || addresses.iter().any(IpAddr::is_ipv4);
+    options.only_v6 |= addresses.iter().any(IpAddr::is_ipv4);
     let mut bound: Vec<Port> = Vec::new();
     for &ip in addresses {
         // With port 0, the later addresses try for the port that the first one got.
         let first = bound.first().and_then(|first| first.address().tcp());
         let address = SocketAddr::new(ip, first.map_or(port, |first| first.port()));
-        let open = |address| Port::open(Address::Tcp { address, only_v6 });
+        let open = |address| Port::open(Address::Tcp { address, options: options.clone() });
         let opened = open(address).or_else(|error| match port {
             0 => open(SocketAddr::new(ip, 0)),
             _ => Err(error),

@@ -13,9 +13,15 @@ use super::Stream;
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 65_535;
 
+#[derive(Clone, Default)]
+pub(crate) struct TcpOptions {
+    pub(crate) only_v6: bool,
+    pub(crate) interface: Option<String>,
+}
+
 #[derive(Clone)]
 pub(crate) enum Address {
-    Tcp { address: SocketAddr, only_v6: bool },
+    Tcp { address: SocketAddr, options: TcpOptions },
     Unix(PathBuf),
 }
 
@@ -52,7 +58,7 @@ impl Address {
 
     pub(super) fn bind(&self) -> io::Result<Bound> {
         match self {
-            Self::Tcp { address, only_v6 } => bind_tcp(*address, *only_v6).map(Bound::Tcp),
+            Self::Tcp { address, options } => bind_tcp(*address, options).map(Bound::Tcp),
             #[cfg(unix)]
             Self::Unix(path) => {
                 super::unix::bind(path).map(|(socket, file)| Bound::Unix(file, socket))
@@ -72,10 +78,17 @@ impl fmt::Display for Address {
     }
 }
 
-fn bind_tcp(address: SocketAddr, only_v6: bool) -> io::Result<Socket> {
+fn bind_tcp(address: SocketAddr, options: &TcpOptions) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
-        socket.set_only_v6(only_v6)?;
+        socket.set_only_v6(options.only_v6)?;
+    }
+    if let Some(name) = &options.interface {
+        #[cfg(target_os = "linux")]
+        let outcome = socket.bind_device(Some(name.as_bytes()));
+        #[cfg(not(target_os = "linux"))]
+        let outcome = Err::<(), _>("only Linux can bind to one");
+        outcome.map_err(|error| io::Error::other(format!("the interface {name}: {error}")))?;
     }
     // A restart must not wait for old connections. On Windows the option would share the port.
     socket.set_reuse_address(cfg!(unix))?;

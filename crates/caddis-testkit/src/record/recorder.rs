@@ -94,6 +94,9 @@ impl Recorder {
                     format!("could not {what} to {}: {cause}", Quoted(topic)),
                 );
             }
+            Event::Advised { client_id, topic, advice } => {
+                return self.note(client_id, format!("used {}: {advice}", Quoted(topic)));
+            }
             Event::Slow { client_id, .. } => {
                 return self.note(Some(client_id), "is slow, so its publishers wait".to_owned());
             }

@@ -1,13 +1,12 @@
-//! `caddis import`: settings and retained messages from another broker.
+//! `caddis import`: settings, sessions and retained messages from another broker.
 
 mod mosquitto;
+mod mosquitto_db;
 mod retained;
-
-use std::io::{self, Write};
 
 use clap::Subcommand;
 
-use crate::failure::Failure;
+use crate::failure::{Failure, tell};
 
 #[derive(Subcommand)]
 pub(crate) enum Import {
@@ -15,6 +14,10 @@ pub(crate) enum Import {
     ///
     /// Each line is translated, or reported as not needed or not supported. If leaving one out would let more clients in or grant more rights, nothing is printed and the exit status is 2.
     Mosquitto(mosquitto::Arguments),
+    /// Make a store from the sessions and retained messages of a stopped Mosquitto
+    ///
+    /// The data directory must have no store yet. On an error it is left as it was, and the exit status is 1.
+    MosquittoDb(mosquitto_db::Arguments),
     /// Copy the retained messages of a running broker to a running Caddis
     ///
     /// The exit status is 1 if any was refused, or if the old broker held some back.
@@ -25,12 +28,8 @@ impl Import {
     pub(crate) fn run(&self) -> Result<(), Failure> {
         match self {
             Self::Mosquitto(arguments) => mosquitto::run(arguments),
+            Self::MosquittoDb(arguments) => mosquitto_db::run(arguments),
             Self::Retained(arguments) => retained::run(arguments),
         }
     }
-}
-
-/// A line for standard error, which may be closed.
-fn tell(words: &str) {
-    let _ = writeln!(io::stderr(), "{words}");
 }

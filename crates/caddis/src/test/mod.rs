@@ -35,7 +35,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
         defaults.log.level = LogLevel::Warn;
     }
     let config = arguments.settings.load(defaults)?;
-    let runtime = prepare(&config)?;
+    let runtime = prepare(&config, &arguments.settings)?;
     let starting = TestBroker::builder().configure(|settings| *settings = config).start();
 
     runtime.block_on(async {

@@ -15,7 +15,7 @@ use caddis_codec::wire::Quoted;
 use foldhash::HashMap;
 
 use crate::config::text::Listing;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Listener};
 use crate::events::Denial;
 use crate::message::Identity;
 use tree::{ANY_OTHER, Names, RuleName, Tree};
@@ -55,15 +55,31 @@ pub(crate) struct Rules {
     /// Whether a user name counts that nothing has checked, since nothing could.
     trusts_claims: bool,
     uses_names: bool,
+    /// By listener, the rules that replace these. It is empty if no listener has any.
+    of_listeners: Vec<Option<Arc<Self>>>,
+    /// There are no rules but those of listeners.
+    allows_all: bool,
 }
 
 impl Rules {
     /// Nothing if the settings have no rules, so that everything is allowed.
-    pub(super) fn load(config: &Config, trusts_claims: bool) -> Result<Option<Self>, ConfigError> {
-        if config.rules.is_empty() && config.auth.acl_file.is_none() {
+    pub(super) fn load(
+        config: &Config,
+        trusts_claims: bool,
+        trusts_claims_on: impl Fn(&Listener) -> bool,
+    ) -> Result<Option<Self>, ConfigError> {
+        let allows_all = config.rules.is_empty() && config.auth.acl_file.is_none();
+        let mut rules = Self { trusts_claims, allows_all, ..Self::default() };
+        for (index, listener) in config.listeners.iter().enumerate() {
+            let Some(path) = &listener.acl_file else { continue };
+            let mut own = Self { trusts_claims: trusts_claims_on(listener), ..Self::default() };
+            acl_file::read(&Listing::read(path)?, &mut own)?;
+            rules.of_listeners.resize(index, None);
+            rules.of_listeners.push(Some(Arc::new(own)));
+        }
+        if allows_all && !rules.vary_by_listener() {
             return Ok(None);
         }
-        let mut rules = Self { trusts_claims, ..Self::default() };
         for (index, rule) in config.rules.iter().enumerate() {
             let unnamed = if rule.anonymous { Whom::Anonymous } else { Whom::Everybody };
             let whom = rule.user.as_deref().map_or(unnamed, Whom::User);
@@ -125,7 +141,17 @@ impl Rules {
 
     /// Whether anybody gets a user's rights by giving that user's name.
     pub(super) fn rests_on_claims(&self) -> bool {
-        self.trusts_claims && self.uses_names
+        (self.trusts_claims && self.uses_names)
+            || self.of_listeners.iter().flatten().any(|own| own.rests_on_claims())
+    }
+
+    pub(crate) fn vary_by_listener(&self) -> bool {
+        !self.of_listeners.is_empty()
+    }
+
+    /// Those that hold on a listener.
+    pub(crate) fn on(self: &Arc<Self>, listener: Option<usize>) -> &Arc<Self> {
+        listener.and_then(|index| self.of_listeners.get(index)?.as_ref()).unwrap_or(self)
     }
 
     /// Nothing for a client that is free of the rules.
@@ -135,8 +161,9 @@ impl Rules {
         client_id: &Arc<str>,
     ) -> Option<Rights> {
         let user = match identity {
+            _ if self.allows_all => return None,
             Identity::Program => return None,
-            Identity::Proven(name) => Some(name.clone()),
+            Identity::Proven(name) | Identity::Imported(name) => Some(name.clone()),
             Identity::Claimed(name) if self.trusts_claims => Some(name.clone()),
             Identity::Claimed(_) | Identity::Anonymous => None,
         };

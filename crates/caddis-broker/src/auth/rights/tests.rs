@@ -6,7 +6,7 @@ fn load(acl: &str) -> Result<Arc<Rules>, String> {
     let directory = tempfile::tempdir().unwrap();
     let mut config = Config::default();
     fs::write(config.auth.acl_file.insert(directory.path().join("acl")), acl).unwrap();
-    Rules::load(&config, false)
+    Rules::load(&config, false, |_| false)
         .map(|rules| Arc::new(rules.unwrap()))
         .map_err(|error| error.to_string())
 }

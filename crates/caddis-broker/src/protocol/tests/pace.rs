@@ -53,5 +53,7 @@ fn address_earns_its_failed_logins_back() {
         (ReasonCode::BAD_USER_NAME_OR_PASSWORD, ReasonCode::CONNECTION_RATE_EXCEEDED);
     assert_eq!(["x", "x", "x", "right"].map(attempt), [wrong, wrong, barred, barred]);
     world.pass_seconds(30);
-    assert_eq!(["right", "x", "right"].map(attempt), [ReasonCode::SUCCESS, wrong, barred]);
+    assert_eq!(["x", "right"].map(attempt), [wrong, barred]);
+    world.pass_seconds(30);
+    assert_eq!(attempt("right"), ReasonCode::SUCCESS);
 }

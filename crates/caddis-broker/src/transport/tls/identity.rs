@@ -8,7 +8,8 @@ use humantime::format_rfc3339_seconds;
 use tokio_rustls::rustls::sign::CertifiedKey;
 
 use super::source::Source;
-use crate::config::{ConfigError, pem};
+use crate::config::ConfigError;
+use crate::pki::{Certificate, pem};
 
 pub(super) struct Identity {
     pub(super) key: Arc<CertifiedKey>,
@@ -17,14 +18,19 @@ pub(super) struct Identity {
 }
 
 impl Identity {
-    pub(super) fn parse(cert: &Source, key: &Source) -> Result<Self, ConfigError> {
-        let chain = cert.parse(pem::certificates)?;
-        let (key, parsed) =
-            pem::certified_key(chain, &cert.path, &key.parse(pem::private_key)?, &key.path)?;
-        let terms = parsed.iter().map(|each| each.tbs_certificate().validity());
-        let terms =
-            terms.map(|term| (term.not_before.to_system_time(), term.not_after.to_system_time()));
-        Ok(Self { key: Arc::new(key), terms: terms.collect() })
+    pub(super) fn parse(
+        cert: &Source,
+        key: &Source,
+        issuers: Option<&Source>,
+    ) -> Result<Self, ConfigError> {
+        let (own, secret) = (cert.parse(pem::certificates)?, key.parse(pem::private_key)?);
+        let issuers = issuers.map(|source| source.parse(pem::certificates)).transpose()?;
+        let (key, chain) = pem::certified_key(
+            (&own, &cert.path),
+            &issuers.unwrap_or_default(),
+            (&secret, &key.path),
+        )?;
+        Ok(Self { key: Arc::new(key), terms: chain.iter().map(Certificate::term).collect() })
     }
 
     /// Why clients will refuse the chain at the moment, if its dates say that they will.

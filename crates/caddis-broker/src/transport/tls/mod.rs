@@ -1,33 +1,31 @@
 //! TLS 1.2 and 1.3, with settings that can be replaced under running connections.
 
-pub(super) mod explain;
+mod explain;
 mod identity;
+pub(super) mod records;
 mod renewal;
 mod source;
-mod trust;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::io::AsyncBufReadExt;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::CertificateDer;
-use tokio_rustls::rustls::server::NoServerSessionStorage;
+use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
+use tokio_rustls::rustls::server::{Accepted, Acceptor, NoServerSessionStorage};
 use tokio_rustls::rustls::sign::SingleCertAndKey;
-use tokio_rustls::server::TlsStream;
+use tokio_rustls::server::{StartHandshake, TlsStream};
 
 use super::handshake::{Failure, Opened};
 use super::{Files, Stream};
-use crate::config::pem::provider;
 use crate::config::{ConfigError, Listener};
 use crate::events::{CertificateFault, ClientCertificate, CloseCause, HandshakeFault, Opening};
+use crate::pki::{self, Certificate, Leniency, Revocations, Trust, pem, provider, versions_from};
 use identity::Identity;
 pub(crate) use renewal::Watch;
-use source::{Fingerprint, Pair, Parsed};
-use trust::Trust;
+use source::{FileSet, Fingerprint, Parsed};
 
 /// The TLS side of one listener.
 pub(crate) struct Tls {
@@ -39,7 +37,7 @@ pub(crate) struct Tls {
 pub(crate) struct Loaded {
     listener: Listener,
     identity: Parsed<Identity>,
-    trust: Parsed<Option<Trust>>,
+    trust: Parsed<Option<Arc<Trust>>>,
     config: Arc<ServerConfig>,
 }
 
@@ -49,7 +47,7 @@ pub(super) struct Presented {
     chain: Box<[CertificateDer<'static>]>,
     name: Option<Box<str>>,
     /// The files that it last passed under. While they stay, a review costs no signature check.
-    passed: Mutex<Option<Fingerprint>>,
+    passed: Mutex<Fingerprint>,
 }
 
 impl Tls {
@@ -77,10 +75,7 @@ impl Tls {
         socket: TcpStream,
     ) -> Result<(TlsStream<TcpStream>, Opening, Option<Presented>), Failure> {
         let loaded = self.current();
-        let accepting = TlsAcceptor::from(loaded.config.clone()).accept(socket).into_fallible();
-        let mut stream = accepting
-            .await
-            .map_err(|(error, socket)| Failure::new(explain::handshake(error), socket))?;
+        let mut stream = shake_hands(socket, &loaded).await?;
         let chain = stream.get_ref().1.peer_certificates();
         let presented = match chain.map(|chain| self.present(chain, &loaded)).transpose() {
             Ok(presented) => presented,
@@ -101,17 +96,67 @@ impl Tls {
         chain: &[CertificateDer<'static>],
         loaded: &Loaded,
     ) -> Result<Presented, CertificateFault> {
-        let name = || chain.first().and_then(trust::name_in).ok_or(CertificateFault::Nameless);
-        let name = loaded.listener.cert_as_user.then(name).transpose()?;
-        let is_checked =
-            loaded.trust.value.as_ref().as_ref().is_some_and(|by| !by.has_more_to_check(chain));
+        let Listener { cert_as_user, subject_as_user, .. } = loaded.listener;
+        let name = || {
+            let own = Certificate::parse(chain.first()?).ok()?;
+            if subject_as_user { pki::subject_of(&own) } else { pki::user_in(&own) }
+        };
+        let name = cert_as_user.then(|| name().ok_or(CertificateFault::Nameless)).transpose()?;
         Ok(Presented {
             tls: self.clone(),
             chain: chain.into(),
             name: name.map(String::into_boxed_str),
-            passed: Mutex::new(is_checked.then_some(loaded.trust.fingerprint)),
+            passed: Mutex::new(loaded.trust.fingerprint),
         })
     }
+}
+
+/// The ClientHello, and all the bytes that were read for it. rustls bounds their number.
+async fn read_hello(mut socket: TcpStream) -> Result<(TcpStream, Accepted, Vec<u8>), Failure> {
+    let (mut acceptor, mut input, mut used) = (Acceptor::default(), Vec::with_capacity(512), 0);
+    loop {
+        if used == input.len()
+            && socket.read_buf(&mut input).await.map_err(explain::handshake)? == 0
+        {
+            return Err(explain::handshake(std::io::ErrorKind::UnexpectedEof.into()).into());
+        }
+        used += acceptor.read_tls(&mut &input[used..]).map_err(explain::handshake)?;
+        match acceptor.accept() {
+            Ok(Some(hello)) if used == input.len() => return Ok((socket, hello, input)),
+            Ok(Some(_)) => {
+                let words = "the client sent more before it was answered".to_owned();
+                return Err(Failure::new(HandshakeFault::Tls(words), socket));
+            }
+            Ok(None) => {}
+            Err((error, mut alert)) => {
+                let (cause, mut reply) =
+                    (explain::handshake(std::io::Error::other(error)), Vec::new());
+                let _ = alert.write_all(&mut reply);
+                return Err(Failure::new(cause, socket).with_reply(reply));
+            }
+        }
+    }
+}
+
+async fn shake_hands(socket: TcpStream, loaded: &Loaded) -> Result<TlsStream<TcpStream>, Failure> {
+    let (socket, hello, input) = read_hello(socket).await?;
+    let limit =
+        records::asked_size(&input).into_iter().chain(loaded.listener.max_record_size).min();
+    drop(input);
+    let (mut config, mut flight) = (loaded.config.clone(), Vec::new());
+    if let Some(limit) = limit {
+        Arc::make_mut(&mut config).max_fragment_size = Some(records::fragment_size(limit));
+    }
+    let mut accepting =
+        StartHandshake::from_parts(hello, socket).into_stream_with(config, |session| {
+            while limit.is_some() && session.write_tls(&mut flight).is_ok_and(|length| length > 0) {
+            }
+        });
+    if let (Some(limit), Some(socket)) = (limit, accepting.get_mut()) {
+        socket.write_all(&records::reframe(&flight, limit)).await.map_err(explain::handshake)?;
+    }
+    let accepted = accepting.into_fallible().await;
+    accepted.map_err(|(error, socket)| Failure::new(explain::handshake(error), socket))
 }
 
 /// Ends the handshakes. The certificate may have been revoked while the client dawdled.
@@ -129,9 +174,11 @@ impl Presented {
     fn verify(&self) -> Result<(), CertificateFault> {
         let Parsed { value: trust, fingerprint } = self.tls.current().trust.clone();
         let mut passed = self.passed.lock();
-        if *passed != Some(fingerprint) {
-            trust.as_ref().as_ref().ok_or(CertificateFault::Untrusted)?.verify(&self.chain)?;
-            *passed = Some(fingerprint);
+        if *passed != fingerprint {
+            let both = trust.as_ref().as_ref().zip(self.chain.split_first());
+            let (trust, (own, issuers)) = both.ok_or(CertificateFault::Untrusted)?;
+            trust.verify_client(own, issuers, UnixTime::now())?;
+            *passed = fingerprint;
         }
         Ok(())
     }
@@ -149,20 +196,22 @@ impl ClientCertificate for Presented {
 
 impl Loaded {
     fn read(listener: &Listener, files: &Files) -> Result<Self, ConfigError> {
-        let [identity, trust] = read_pairs(listener, files);
+        let [identity, trust] = read_sets(listener, files);
         Self::new(listener, parse_identity(listener, &identity)?, parse_trust(listener, &trust)?)
     }
 
     fn new(
         listener: &Listener,
         identity: Parsed<Identity>,
-        trust: Parsed<Option<Trust>>,
+        trust: Parsed<Option<Arc<Trust>>>,
     ) -> Result<Self, ConfigError> {
         let failed = |error| ConfigError::new(format!("{listener} cannot set up TLS: {error}"));
         let builder = ServerConfig::builder_with_provider(provider());
-        let builder = builder.with_safe_default_protocol_versions().map_err(failed)?;
+        let builder = builder
+            .with_protocol_versions(versions_from(listener.min_tls_version))
+            .map_err(failed)?;
         let builder = match &*trust.value {
-            Some(trust) => builder.with_client_cert_verifier(trust.verifier.clone()),
+            Some(trust) => builder.with_client_cert_verifier(trust.clone()),
             None => builder.with_no_client_auth(),
         };
         let key = SingleCertAndKey::from(identity.value.key.clone());
@@ -177,21 +226,35 @@ impl Loaded {
     }
 }
 
-fn read_pairs(listener: &Listener, files: &Files) -> [Pair; 2] {
-    let Listener { cert, key, client_ca, crl, .. } = listener;
-    [[cert, key], [client_ca, crl]].map(|paths| Pair::read(paths, files))
+fn read_sets(listener: &Listener, files: &Files) -> [FileSet; 2] {
+    let Listener { cert, key, chain, client_ca, crl, .. } = listener;
+    [[cert, key, chain], [client_ca, crl, &None]].map(|paths| FileSet::read(paths, files))
 }
 
-fn parse_identity(listener: &Listener, pair: &Pair) -> Result<Parsed<Identity>, ConfigError> {
-    let [Some(cert), Some(key)] = &pair.0 else {
+fn parse_identity(listener: &Listener, set: &FileSet) -> Result<Parsed<Identity>, ConfigError> {
+    let [Some(cert), Some(key), issuers] = &set.0 else {
         let problem = "needs cert and key, under [[listeners]] in the settings file";
         return Err(ConfigError::new(format!("{listener} {problem}")));
     };
-    Ok(Parsed::new(Identity::parse(cert, key)?, pair))
+    Ok(Parsed::new(Identity::parse(cert, key, issuers.as_ref())?, set))
 }
 
-fn parse_trust(listener: &Listener, pair: &Pair) -> Result<Parsed<Option<Trust>>, ConfigError> {
-    let [authorities, crl] = &pair.0;
-    let parse = |authorities| Trust::parse(authorities, crl.as_ref(), listener.require_client_cert);
-    Ok(Parsed::new(authorities.as_ref().map(parse).transpose()?, pair))
+fn parse_trust(
+    listener: &Listener,
+    set: &FileSet,
+) -> Result<Parsed<Option<Arc<Trust>>>, ConfigError> {
+    let [Some(authorities), crl, _] = &set.0 else { return Ok(Parsed::new(None, set)) };
+    let leniency = Leniency {
+        legacy: listener.legacy_certs,
+        weak: listener.weak_certs,
+        any_date: !listener.verify_dates,
+        no_certificate: !listener.require_client_cert,
+        ..Leniency::default()
+    };
+    let trusted = authorities.parse(pem::certificates)?;
+    let lists = |text: &str| Revocations::parse(&pem::revocation_lists(text)?);
+    let trust =
+        Trust::new(&trusted, crl.as_ref().map(|crl| crl.parse(lists)).transpose()?, leniency);
+    let trust = trust.map_err(|problem| authorities.refuse(problem))?;
+    Ok(Parsed::new(Some(Arc::new(trust)), set))
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tracing::{info, warn};
 
-use super::source::{Fingerprint, Pair, Parsed};
-use super::{Loaded, Tls, parse_identity, parse_trust, read_pairs};
+use super::source::{FileSet, Fingerprint, Parsed};
+use super::{Loaded, Tls, parse_identity, parse_trust, read_sets};
 use crate::config::{ConfigError, Listener};
 
 /// What has been seen of one listener's files.
@@ -38,8 +38,8 @@ impl Watch {
     pub(crate) fn look(&mut self) -> bool {
         let old = self.tls.current();
         let listener = &old.listener;
-        // Each pair stands alone, so that a broken key does not hold up a revocation.
-        let [identity, trust] = read_pairs(listener, &self.tls.files);
+        // Each set stands alone, so that a broken key does not hold up a revocation.
+        let [identity, trust] = read_sets(listener, &self.tls.files);
         let identity = self.identity.renew(listener, &old.identity, &identity, parse_identity);
         let trust = self.trust.renew(listener, &old.trust, &trust, parse_trust);
         let (has_new_identity, has_new_trust) = (identity.is_some(), trust.is_some());
@@ -86,10 +86,10 @@ impl Sighting {
         &mut self,
         listener: &Listener,
         in_use: &Parsed<T>,
-        pair: &Pair,
-        parse: fn(&Listener, &Pair) -> Result<Parsed<T>, ConfigError>,
+        set: &FileSet,
+        parse: fn(&Listener, &FileSet) -> Result<Parsed<T>, ConfigError>,
     ) -> Option<Parsed<T>> {
-        let seen = Some(pair.fingerprint()).filter(|seen| *seen != in_use.fingerprint);
+        let seen = Some(set.fingerprint()).filter(|seen| *seen != in_use.fingerprint);
         if seen.is_none() || seen != self.seen {
             *self = Self { seen, is_tried: false };
             return None;
@@ -98,6 +98,6 @@ impl Sighting {
             return None;
         }
         let keep = |error: &ConfigError| warn!("{listener} keeps the files that it has: {error}");
-        parse(listener, pair).inspect_err(keep).ok()
+        parse(listener, set).inspect_err(keep).ok()
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use crate::config::{ConfigError, text};
+use crate::config::ConfigError;
+use crate::pki::pem;
 use crate::transport::Files;
 
 /// Tells one content of some files from another, without keeping a key's text.
@@ -27,14 +28,14 @@ impl Source {
     }
 }
 
-/// Two files that belong together: a certificate and its key, or authorities and their lists.
-pub(super) struct Pair(pub(super) [Option<Source>; 2]);
+/// Files that belong together: a certificate with its key and issuers, or authorities and their lists.
+pub(super) struct FileSet(pub(super) [Option<Source>; 3]);
 
-impl Pair {
-    pub(super) fn read(paths: [&Option<PathBuf>; 2], files: &Files) -> Self {
+impl FileSet {
+    pub(super) fn read(paths: [&Option<PathBuf>; 3], files: &Files) -> Self {
         Self(paths.map(|path| {
             let path = path.clone()?;
-            let text = files.get(&path).cloned().map_or_else(|| text::read(&path), Ok);
+            let text = files.get(&path).cloned().map_or_else(|| pem::read(&path), Ok);
             Some(Source { path, text })
         }))
     }
@@ -51,15 +52,15 @@ impl Pair {
     }
 }
 
-/// What a pair of files gave.
+/// What a set of files gave.
 pub(super) struct Parsed<T> {
     pub(super) value: Arc<T>,
     pub(super) fingerprint: Fingerprint,
 }
 
 impl<T> Parsed<T> {
-    pub(super) fn new(value: T, pair: &Pair) -> Self {
-        Self { value: Arc::new(value), fingerprint: pair.fingerprint() }
+    pub(super) fn new(value: T, set: &FileSet) -> Self {
+        Self { value: Arc::new(value), fingerprint: set.fingerprint() }
     }
 }
 

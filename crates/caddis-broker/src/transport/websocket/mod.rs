@@ -215,7 +215,8 @@ pub(super) fn check_input(input: &[u8], step: usize) {
         (data, unframer.ping, unframer.end)
     };
     assert_eq!(unframe(step), unframe(usize::MAX));
-    if let Err(fault) = upgrade::answer(input, &Origins::new(&[]), true) {
+    if let Err(fault) = upgrade::answer(input, &Origins::new(&[]), &[ipnet::IpNet::default()], true)
+    {
         assert!(!fault.to_string().contains(char::is_control));
     }
 }

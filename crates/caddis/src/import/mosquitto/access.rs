@@ -1,4 +1,8 @@
-//! Who gets in and what they may do. Mosquitto may have files for each listener, and Caddis has one pair.
+//! Who gets in and what they may do.
+
+use std::path::Path;
+
+use caddis_broker::internal::read_text;
 
 use super::document::Table;
 use super::files::Paths;
@@ -7,10 +11,14 @@ use super::listeners::Listener;
 use super::sections::{Section, Sections};
 use super::tls::Certificates;
 
+/// A password file that lists nobody.
+const NO_USERS: &str = "/dev/null";
+
 /// What holds on one listener.
 #[derive(Clone, Copy)]
 struct Access<'a> {
     anonymous: Option<(&'a Line, bool)>,
+    empty_ids: Option<(&'a Line, bool)>,
     passwords: Option<&'a Line>,
     rules: Option<&'a Line>,
 }
@@ -19,13 +27,14 @@ impl<'a> Access<'a> {
     fn of(section: &Section<'a>) -> Self {
         Self {
             anonymous: section.flag("allow_anonymous"),
+            empty_ids: section.flag("allow_zero_length_clientid"),
             passwords: section.get("password_file"),
             rules: section.get("acl_file"),
         }
     }
 }
 
-/// Gives `[auth]`, and says on each listener whether it is open to anyone.
+/// Gives `[auth]` with what all listeners have in common, and sets the rest on each listener.
 pub(super) fn translate<'a>(
     sections: &Sections<'a>,
     listeners: &mut [Listener<'a>],
@@ -41,100 +50,125 @@ pub(super) fn translate<'a>(
         }
     };
     let each: Vec<Access> = listeners.iter().map(of_listener).collect();
-    let passwords = one_file(
-        each.iter().filter_map(|access| access.passwords),
-        paths,
-        "each listener would let in the users of the other",
-    );
-    let rules = one_file(
-        each.iter().filter_map(|access| access.rules),
-        paths,
-        "each listener would grant the rights of the other",
-    );
+    let common_passwords = common_file(each.iter().map(|access| access.passwords), paths);
+    let common_rules = common_file(each.iter().map(|access| access.rules), paths);
+    let has_logins = each.iter().any(|access| access.passwords.is_some())
+        || listeners.iter().any(|it| !matches!(it.certificates, Certificates::NotAsked));
+    let prefix = sections.global.get("clientid_prefixes");
 
     for (listener, access) in listeners.iter_mut().zip(&each) {
-        let is_open = access.anonymous.map_or(listener.is_implied, |(_, is_open)| is_open);
-        listener.table.set_either(
-            "allow_anonymous",
-            is_open,
-            access.anonymous.map(|(line, _)| line),
-        );
-        if is_open && listener.guards_origins {
-            listener.table.set_default("origins", vec!["*"]);
+        let is_open = translate_entry(listener, access, common_passwords.is_some(), paths, remarks);
+        // Under [auth], a name that is only claimed has no rights once any listener proves names.
+        let believes_names = is_open
+            && has_logins
+            && access.passwords.is_none()
+            && !matches!(listener.certificates, Certificates::NameTheUser);
+        if let Some(line) = access.rules.filter(|_| common_rules.is_none() || believes_names) {
+            listener.table.set("acl_file", rules_file(line, paths), line);
         }
-        if access.passwords.is_none() {
-            judge_without_passwords(listener, is_open, passwords, remarks);
-        }
-    }
-    let unruled = listeners.iter().zip(&each).find(|(_, access)| access.rules.is_none());
-    if let (Some(line), Some((listener, _))) = (rules, unruled) {
-        let why = format!(
-            "it holds on every listener, so it also limits {}, whose clients could do everything",
-            listener.name()
-        );
-        line.judge(Verdict::Differs, why);
+        translate_client_ids(listener, access, prefix);
     }
 
     let mut auth = Table::new("[auth]");
-    for (key, line) in
-        [("password_file", passwords.or(global.passwords)), ("acl_file", rules.or(global.rules))]
-    {
-        if let Some(line) = line {
-            auth.set(key, paths.file(line), line);
-        }
+    if let Some(line) = common_passwords.or(global.passwords) {
+        auth.set("password_file", paths.file(line), line);
+    }
+    if let Some(line) = common_rules.or(global.rules) {
+        auth.set("acl_file", rules_file(line, paths), line);
+    }
+    if has_logins {
+        auth.set_default("protect_sessions", false);
     }
     auth
 }
 
-/// The first of the lines, which must all name the same file.
-fn one_file<'a>(
-    lines: impl Iterator<Item = &'a Line>,
+/// The first of the lines, if every listener names that same file.
+fn common_file<'a>(
+    lines: impl Iterator<Item = Option<&'a Line>>,
     paths: &Paths,
-    danger: &str,
 ) -> Option<&'a Line> {
-    let mut first = None;
-    for line in lines {
-        let first = *first.get_or_insert(line);
-        line.mark_translated();
-        if !std::ptr::eq(first, line) && !paths.are_same(first, line) {
-            for (this, other) in [(first, line), (line, first)] {
-                let why = format!(
-                    "{} names another file, and Caddis has one for all listeners; joined, {danger}",
-                    other.place()
-                );
-                this.judge(Verdict::Unsafe, why);
-            }
-        }
-    }
-    first
+    let lines: Vec<&Line> = lines.collect::<Option<_>>()?;
+    lines.iter().for_each(|line| line.mark_translated());
+    lines.first().copied().filter(|first| lines.iter().all(|line| paths.are_same(first, line)))
 }
 
-/// With no password file, Mosquitto lets in everybody or nobody, whatever login they give.
-fn judge_without_passwords(
-    listener: &Listener,
-    is_open: bool,
-    elsewhere: Option<&Line>,
+/// Sets who gets in on a listener, and tells whether anonymous clients do.
+fn translate_entry<'a>(
+    listener: &mut Listener<'a>,
+    access: &Access<'a>,
+    has_common_passwords: bool,
+    paths: &Paths,
     remarks: &mut Vec<String>,
-) {
+) -> bool {
     let name = listener.name();
-    match (listener.certificates, is_open, elsewhere) {
-        (Certificates::NameTheUser, ..) | (_, true, None) => {}
-        (_, true, Some(line)) => {
-            // One listener is enough to name, and keeps the text bounded.
-            if !line.verdict().1.contains("every listener") {
-                line.judge(Verdict::Differs, format!("it holds on every listener, so a client of {name} that gives a user name needs its password"));
-            }
-        }
-        (_, false, Some(line)) => {
-            line.judge(Verdict::Unsafe, format!("it would hold on every listener, and so let its users in on {name}, which admits nobody"));
-        }
-        (Certificates::Required(line), false, None) => line.judge(
-            Verdict::Unsafe,
-            "Caddis would let in whoever has a certificate, and Mosquitto 2 lets in nobody here; \
-            add allow_anonymous true, use_identity_as_username true or a password_file",
-        ),
-        (Certificates::NotAsked, false, None) => remarks.push(format!(
-            "Nobody gets in on {name}, as under Mosquitto 2: it has no password file, and is closed to anonymous clients."
-        )),
+    let table = &mut listener.table;
+    if let Certificates::Impossible(line) = listener.certificates {
+        table.set("allow_anonymous", false, line);
+        table.set("password_file", NO_USERS, line);
+        access.passwords.inspect(|line| line.mark_translated());
+        remarks.push(format!(
+            "Nobody gets in on {name}, as under Mosquitto: it takes users from certificates, and has no require_certificate true."
+        ));
+        return false;
     }
+
+    let is_open = access.anonymous.map_or(listener.is_implied, |(_, is_open)| is_open);
+    table.set_either("allow_anonymous", is_open, access.anonymous.map(|(line, _)| line));
+    if is_open && listener.guards_origins {
+        table.set_default("origins", vec!["*"]);
+    }
+    match (access.passwords, listener.certificates) {
+        (Some(line), _) if !has_common_passwords => {
+            table.set("password_file", paths.file(line), line);
+        }
+        (Some(_), _) | (None, Certificates::NameTheUser) => {}
+        (None, _) if is_open => {}
+        (None, certificates) => {
+            // In Caddis a certificate would be enough.
+            if let Certificates::Required(line) = certificates {
+                table.set("password_file", NO_USERS, line);
+            }
+            remarks.push(format!(
+                "Nobody gets in on {name}, as under Mosquitto 2: it has no password file, and is closed to anonymous clients."
+            ));
+        }
+    }
+    is_open
+}
+
+fn translate_client_ids<'a>(
+    listener: &mut Listener<'a>,
+    access: &Access<'a>,
+    prefix: Option<&'a Line>,
+) {
+    if let Some((line, false)) = access.empty_ids {
+        listener.table.set("allow_empty_client_id", false, line);
+    }
+    if let Some(line) = prefix {
+        listener.table.set("client_id_prefix", line.value.as_str(), line);
+    }
+    if let Some(line) = listener.section.enabled("use_username_as_clientid") {
+        listener.table.set("user_as_client_id", true, line);
+    }
+}
+
+/// The path of an ACL file. Where versions of Mosquitto read it differently, the verdict says so.
+fn rules_file(line: &Line, paths: &Paths) -> String {
+    let path = paths.file(line);
+    // Opening a pipe would wait for ever.
+    let text = Some(Path::new(&path)).filter(|it| it.is_file()).and_then(|it| read_text(it).ok());
+    let fills_part_of_a_level = |row: &str| {
+        let mut levels = row.split(['/', ' ', '\t']);
+        row.trim_start().starts_with("pattern")
+            && levels.any(|level| level.len() > 2 && (level.contains("%c") || level.contains("%u")))
+    };
+    if let Some(index) = text.and_then(|text| text.lines().position(fills_part_of_a_level)) {
+        let why = format!(
+            "the pattern on its line {} has %c or %u as part of a topic level; Caddis fills that in as \
+            Mosquitto 2.0 does, while under Mosquitto 2.1 such a pattern grants and denies nothing",
+            index + 1
+        );
+        line.judge(Verdict::Differs, why);
+    }
+    path
 }

@@ -8,6 +8,7 @@ use gethostname::gethostname;
 
 use super::document::Table;
 use super::files::Paths;
+use super::limits::LARGEST_PACKET;
 use super::line::{Line, Verdict};
 use super::listeners::url;
 use super::sections::Section;
@@ -34,7 +35,7 @@ pub(super) fn translate<'a>(sections: &[Section<'a>], paths: &Paths) -> Vec<Tabl
         translate_link(section, connection, paths, &mut table);
         let client_id = translate_login(section, connection, &name, &mut table);
         translate_session(section, &mut table);
-        translate_state(section, connection, &client_id, &mut table);
+        translate_state(section, &name, &client_id, &mut table);
         tables.push(table);
         tables.extend(section.all("topic").filter_map(bridge_topic::translate));
         if section.all("topic").next().is_none() {
@@ -60,23 +61,35 @@ fn translate_link<'a>(
     if !has_tls {
         return;
     }
+    let is_public = |line: &Line| {
+        !line.is("bridge_capath")
+            || SYSTEM_AUTHORITIES.iter().any(|known| Path::new(known) == Path::new(&line.value))
+    };
+    let own = file.or(directory.filter(|line| !is_public(line)));
     for line in directory.into_iter().chain(system) {
-        let is_public = !line.is("bridge_capath")
-            || SYSTEM_AUTHORITIES.iter().any(|known| Path::new(known) == Path::new(&line.value));
-        match (file, is_public) {
-            (Some(_), _) => line.judge(Verdict::NotSupported, "only the authorities in bridge_cafile are trusted"),
-            (None, true) => line.judge(Verdict::Differs, "the public authorities that are built in are trusted, and not the system's"),
-            (None, false) => line.judge(
-                Verdict::Unsafe,
-                "the bridge would trust the public authorities in place of these; join them, and name that file as bridge_cafile",
+        match own {
+            Some(own) if std::ptr::eq(own, line) => {}
+            Some(own) => line.judge(Verdict::NotSupported, format!("only the authorities of {own} are trusted")),
+            None => line.judge(
+                Verdict::Differs,
+                "the public authorities that are built in are trusted, and not the system's; ca can name a directory",
             ),
         }
     }
-    if let Some(line) = file {
+    if let Some(line) = own {
         table.set("ca", paths.file(line), line);
+        table.set_default("legacy_certs", true);
     }
     tls::translate_key_pair(section, ["bridge_certfile", "bridge_keyfile"], paths, table);
-    tls::judge_protocol(section, "bridge_");
+    if let Some(line) = tls::translate_protocol(section, "bridge_", table) {
+        table.set("weak_certs", true, line);
+    }
+    if let Some(line) = section.enabled("bridge_insecure") {
+        table.set("verify_name", false, line);
+    }
+    if let Some(line) = section.get("bridge_alpn") {
+        table.set("alpn", vec![line.value.as_str()], line);
+    }
 }
 
 fn translate_addresses<'a>(line: &'a Line, scheme: &str, table: &mut Table<'a>) {
@@ -149,11 +162,17 @@ fn translate_session<'a>(section: &Section<'a>, table: &mut Table<'a>) {
             line.judge(Verdict::Differs, "it is for the far broker only; messages for it are kept here while the link is down");
         }
     }
+    if let Some((line, seconds)) = section.number("bridge_session_expiry_interval") {
+        table.set("session_expiry", format!("{}s", seconds.clamp(0, u32::MAX.into())), line);
+    }
+    if let Some((line, false)) = section.flag("bridge_outgoing_retain") {
+        table.set("send_retain", false, line);
+    }
     if let Some((line, seconds)) = section.number("keepalive_interval") {
-        table.set("keepalive", format!("{}s", seconds.max(5)), line);
+        table.set("keepalive", format!("{}s", seconds.clamp(5, 65_535)), line);
     }
     if let Some((line, bytes)) = section.limit("bridge_max_packet_size") {
-        table.set("max_packet_size", bytes, line);
+        table.set("max_packet_size", bytes.min(LARGEST_PACKET), line);
     }
     if let Some(line) = section.get("restart_timeout") {
         translate_backoff(line, table);
@@ -187,33 +206,18 @@ fn translate_backoff<'a>(line: &'a Line, table: &mut Table<'a>) {
     }
 }
 
-fn translate_state<'a>(
-    section: &Section<'a>,
-    connection: &Line,
-    client_id: &str,
-    table: &mut Table<'a>,
-) {
+fn translate_state<'a>(section: &Section<'a>, name: &str, client_id: &str, table: &mut Table<'a>) {
     let is_local_only = section.enabled("notifications_local_only").is_some();
     if section.flag("notifications").is_some_and(|(_, is_on)| !is_on) {
         return;
     }
-    let here = "on this broker its state is at $SYS/broker/connection/<name>/state";
-    let given = section.get("notification_topic");
-    match given {
-        Some(line) if is_local_only => line.judge(Verdict::NotSupported, here),
-        Some(line) => {
-            line.judge(Verdict::Differs, format!("it is for the far broker only; {here}"))
-        }
-        None if client_id == connection.word() => {}
-        None => {
-            connection.judge(Verdict::Differs, format!("{here}, by its name and not its client id"))
-        }
+    let under = |id: &str| format!("$SYS/broker/connection/{id}/state");
+    let given = section.get("notification_topic").inspect(|line| line.mark_translated());
+    let topic = given.map_or_else(|| under(client_id), |line| line.value.clone());
+    if topic != under(name) {
+        table.set_either("local_state_topic", topic.as_str(), given);
     }
     if !is_local_only {
-        let topic = given.map_or_else(
-            || format!("$SYS/broker/connection/{client_id}/state"),
-            |line| line.value.clone(),
-        );
         table.set_either("remote_state_topic", topic, given);
     }
 }

@@ -18,7 +18,7 @@ fn storage<'a>(global: &Section<'a>, paths: &Paths) -> Table<'a> {
     let Some(persistence) = global.enabled("persistence") else { return table };
     persistence.judge(
         Verdict::Differs,
-        "Caddis keeps its own store, and does not read Mosquitto's; `caddis import retained` copies the retained messages",
+        "Caddis keeps its own store; `caddis import mosquitto-db` fills it with Mosquitto's sessions and retained messages",
     );
     let (location, file) = (global.get("persistence_location"), global.get("persistence_file"));
     let directory = match location {

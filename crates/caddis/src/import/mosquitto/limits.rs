@@ -7,7 +7,7 @@ use super::line::{Line, Verdict};
 use super::listeners::Listener;
 use super::sections::Section;
 
-const LARGEST_PACKET: i64 = MAX_PACKET_SIZE as i64;
+pub(super) const LARGEST_PACKET: i64 = MAX_PACKET_SIZE as i64;
 /// What a packet may hold beside its payload, when only the payload was limited.
 const ROOM_FOR_HEADERS: i64 = 1024;
 
@@ -16,9 +16,6 @@ pub(super) fn translate<'a>(global: &Section<'a>, listeners: &[Listener<'a>]) ->
         (Table::new("[limits]"), Table::new("[queue]"), Table::new("[mqtt]"));
     translate_packet_size(global, &mut limits);
     translate_connections(global, listeners, &mut limits);
-    if let Some((line, count)) = global.number("max_inflight_messages") {
-        limits.set("max_inflight", if count > 0 { count } else { u16::MAX.into() }, line);
-    }
     if let Some((line, count)) = global.limit("global_max_clients") {
         limits.set("max_sessions", count, line);
     }
@@ -32,6 +29,12 @@ pub(super) fn translate<'a>(global: &Section<'a>, listeners: &[Listener<'a>]) ->
     if let Some((line, count)) = same_on_all(listeners, "max_topic_alias") {
         limits.set("max_topic_aliases", count, line);
     }
+    match global.number("max_inflight_messages") {
+        Some((line, count @ 1..=65_535)) => limits.set("max_inflight", count, line),
+        Some((line, _)) => limits.set("max_inflight", 65_535, line),
+        None => limits.set_default("max_inflight", 20),
+    }
+    limits.set_default("connect_timeout", "30s");
 
     if let Some((line, bytes)) = global.limit("max_queued_bytes") {
         queue.set("max_memory", bytes, line);
@@ -42,6 +45,14 @@ pub(super) fn translate<'a>(global: &Section<'a>, listeners: &[Listener<'a>]) ->
         );
     }
 
+    mqtt.set_default("control_characters", "refuse");
+    match same_on_all(listeners, "max_topic_alias_broker") {
+        Some((line, 0)) => mqtt.set("send_topic_aliases", false, line),
+        Some((line, _)) => {
+            line.judge(Verdict::NotSupported, "limits.max_topic_aliases holds in both directions");
+        }
+        None => {}
+    }
     if let Some((line, qos)) = same_on_all(listeners, "max_qos") {
         mqtt.set("max_qos", qos, line);
     }
@@ -73,6 +84,9 @@ fn translate_packet_size<'a>(global: &Section<'a>, limits: &mut Table<'a>) {
             },
         ))
     };
+    if let Some((line, 1..20)) = global.number("max_packet_size") {
+        line.must_be::<()>("at least 20 bytes, with no unit");
+    }
     let sizes = [size("max_packet_size", 0), size("message_size_limit", ROOM_FOR_HEADERS)];
     let Some((line, bytes)) = set_lowest(limits, "max_packet_size", sizes) else { return };
     if line.is("message_size_limit") && bytes < LARGEST_PACKET {

@@ -156,7 +156,12 @@ impl Line {
             Some(digits) => i64::from_str_radix(digits, 16),
             None => self.word().parse(),
         };
-        number.ok().or_else(|| self.must_be("a whole number, with no unit"))
+        let leading_digits = || {
+            let number = self.word().split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()?;
+            self.judge(Verdict::Differs, "only the digits at its start count, as in Mosquitto 2.0");
+            Some(number)
+        };
+        number.ok().or_else(leading_digits).or_else(|| self.must_be("a whole number, with no unit"))
     }
 
     /// A number for which 0 and less mean that there is no limit.

@@ -1,7 +1,7 @@
 //! `[[listeners]]`: where Mosquitto listens, and in what protocol.
 
-use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::document::Table;
 use super::files::Paths;
@@ -204,12 +204,11 @@ fn listener<'a>(
         if has_tls { tls::translate(section, paths, &mut table) } else { Certificates::NotAsked };
     let has_origins = is_websocket && translate_origins(section, &mut table);
     translate_proxy(section, &mut table);
-    if let Some(line) = section.get("accept_protocol_versions") {
-        let versions: Vec<&str> = line.words().flat_map(|word| word.split(',')).collect();
-        if ["3", "4", "5"].iter().all(|version| versions.contains(version)) {
-            line.judge(Verdict::NotNeeded, "Caddis accepts every version");
-        }
+    translate_versions(section, &mut table);
+    if is_websocket {
+        table.set_default("packet_per_write", true);
     }
+    translate_binding(section, &place, &mut table);
     let is_loopback =
         place.host == "localhost" || place.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
     let guards_origins = is_websocket && is_loopback && !has_origins;
@@ -253,6 +252,29 @@ fn keep_to_domain(line: &Line, place: &mut Place) {
     }
 }
 
+fn translate_binding<'a>(section: &Section<'a>, place: &Place<'a>, table: &mut Table<'a>) {
+    match section.get("bind_interface") {
+        Some(line) if place.port == 0 => {
+            line.judge(Verdict::NotNeeded, "the listener is a Unix socket")
+        }
+        Some(line) => table.set("interface", line.word(), line),
+        None => {}
+    }
+    if place.host.trim_matches(['[', ']']).parse() == Ok(Ipv6Addr::UNSPECIFIED) {
+        table.set_either("ipv6_only", true, section.get("socket_domain").or(place.source));
+    }
+}
+
+fn translate_versions<'a>(section: &Section<'a>, table: &mut Table<'a>) {
+    let Some(line) = section.get("accept_protocol_versions") else { return };
+    let levels: Vec<&str> = line.words().flat_map(|word| word.split(',')).collect();
+    let known = [("3", "3.1"), ("4", "3.1.1"), ("5", "5.0")].into_iter();
+    match known.filter(|it| levels.contains(&it.0)).map(|it| it.1).collect::<Vec<_>>() {
+        versions if versions.is_empty() => line.must_be("a list of 3, 4 and 5").unwrap_or(()),
+        versions => table.set("mqtt_versions", versions, line),
+    }
+}
+
 fn translate_origins<'a>(section: &Section<'a>, table: &mut Table<'a>) -> bool {
     let lines: Vec<&Line> = section.all("websockets_origin").collect();
     let Some(first) = lines.first() else { return false };
@@ -286,25 +308,11 @@ fn translate_proxy<'a>(section: &Section<'a>, table: &mut Table<'a>) {
 }
 
 fn check_addresses(listeners: &[Listener]) {
-    let places = || listeners.iter().map(|listener| &listener.place);
-    let has_ipv4: HashSet<u16> = places()
-        .filter(|place| place.host.parse::<Ipv4Addr>().is_ok())
-        .map(|place| place.port)
-        .collect();
     let mut taken = HashMap::new();
     for listener in listeners {
         let Place { host, port, source: Some(line) } = &listener.place else { continue };
         if let Some(first) = taken.insert((host, port), line) {
             line.judge(Verdict::Unusable, format!("{first} opens a listener on the same address"));
-        }
-        let address = host.trim_matches(['[', ']']).parse();
-        if matches!(address, Ok(IpAddr::V6(address)) if address.is_unspecified())
-            && !has_ipv4.contains(port)
-        {
-            listener.section.get("socket_domain").unwrap_or(line).judge(
-                Verdict::Unsafe,
-                "on [::] alone Caddis takes IPv4 clients too; name one IPv6 address, or none to serve both kinds",
-            );
         }
     }
 }

@@ -76,7 +76,7 @@ options! {
     Global {
         "per_listener_settings" | "persistence retained_persistence" | "log_dest" | "log_type"
             | "max_inflight_messages" | "max_packet_size" | "message_size_limit" | "retain_available"
-            | "sys_interval" => TRANSLATED,
+            | "sys_interval" | "clientid_prefixes" => TRANSLATED,
         "global_max_clients" | "global_max_connections" | "max_keepalive" | "max_queued_bytes"
             | "memory_limit" => NO_LIMIT,
         "persistence_location" | "persistence_file" => NO_STORAGE,
@@ -88,7 +88,6 @@ options! {
         "plugin_opt_* auth_opt_*" | "auth_plugin_deny_special_chars" => Always(Unsafe, "it is a setting of a plugin"),
         "psk_file" => Always(Unsafe,
             "Caddis has no pre-shared keys, so clients would not be asked for one; use certificates or passwords"),
-        "clientid_prefixes" => Always(Unsafe, "clients with any other id would get in"),
 
         "allow_duplicate_messages" => When(true, NotSupported,
             "a client gets one copy of a message, however many of its filters match"),
@@ -121,61 +120,49 @@ options! {
             | "trace_output" => Always(NotNeeded, "Mosquitto ignores it too"),
     }
     Security {
-        "allow_anonymous" | "password_file" | "acl_file" => TRANSLATED,
-        "allow_zero_length_clientid" => When(false, Unsafe, "clients with no id would get in"),
+        "allow_anonymous" | "password_file" | "acl_file" | "allow_zero_length_clientid" => TRANSLATED,
         "auto_id_prefix" => Always(NotSupported, "Caddis chooses the ids of clients that give none"),
     }
     Listener {
         "listener" | "port" | "bind_address" | "protocol" | "socket_domain" | "certfile" | "keyfile"
             | "listener_allow_anonymous" | "enable_proxy_protocol" | "max_qos maximum_qos"
-            | "max_topic_alias" => TRANSLATED,
+            | "max_topic_alias" | "max_topic_alias_broker" | "accept_protocol_versions" | "bind_interface"
+            | "use_username_as_clientid" => TRANSLATED,
         "max_connections" => NO_LIMIT,
         "cafile" | "capath" | "crlfile" | "ciphers" | "ciphers_tls1.3" | "require_certificate" | "tls_engine"
             | "tls_engine_kpass_sha1" | "tls_keyform" | "tls_version" | "use_identity_as_username"
-            | "use_subject_as_username" => NO_TLS,
+            | "use_subject_as_username" | "disable_client_cert_date_checks" => NO_TLS,
         "websockets_origin" => Always(NotNeeded, "it has no effect, since the listener is not for WebSocket"),
 
-        "accept_protocol_versions" => Always(Unsafe, "clients of every version of MQTT would get in"),
-        "bind_interface" => Always(Unsafe,
-            "the listener would be open on other interfaces; put the address of this one after its port"),
         "mount_point" => Always(Unsafe, "its clients would reach the topics outside the mount point"),
         "proxy_protocol_v2_require_tls" => When(true, Unsafe, "clients that reached the proxy without TLS would get in"),
         "psk_hint" => Always(Unsafe,
             "Caddis has no pre-shared keys, so the listener would be open without one; use certificates or passwords"),
-        "use_username_as_clientid" => When(true, Unsafe,
-            "a client could choose any id, and so get the rights that %c gives that id"),
 
         "dhparamfile" => Always(NotNeeded, "Caddis exchanges keys by ECDHE only"),
-        "disable_client_cert_date_checks" => When(true, NotSupported, "a certificate outside its dates is refused"),
         "http_dir" => Always(NotSupported, "Caddis serves no files"),
         "listener_auto_id_prefix" => Always(NotSupported, "Caddis chooses the ids of clients that give none"),
-        "max_topic_alias_broker" => Always(NotSupported, "limits.max_topic_aliases holds in both directions"),
     }
     Bridge {
         "connection" | "address addresses" | "topic" | "bridge_protocol_version" | "bridge_cafile" | "bridge_capath"
             | "cleansession" | "keepalive_interval" | "notifications" | "notifications_local_only"
             | "remote_clientid clientid" | "remote_username username" | "restart_timeout" | "start_type"
-            | "try_private" => TRANSLATED,
+            | "try_private" | "bridge_outgoing_retain" | "bridge_session_expiry_interval" => TRANSLATED,
         "remote_password password" => Always(NotNeeded, "Mosquitto sends no password without a user name"),
         "notification_topic" => Always(NotNeeded, "notifications are off"),
         "bridge_max_packet_size" => Always(NotNeeded, "it sets no limit"),
         "bridge_certfile" | "bridge_keyfile" | "bridge_ciphers" | "bridge_ciphers_tls1.3" | "bridge_tls_version"
-            | "bridge_tls_use_os_certs" => NO_BRIDGE_TLS,
+            | "bridge_tls_use_os_certs" | "bridge_alpn" | "bridge_insecure" => NO_BRIDGE_TLS,
 
         "bridge_psk" | "bridge_identity" => Always(Unsafe,
             "Caddis has no pre-shared keys, so the bridge would talk to anyone, in the clear; use certificates"),
         "bridge_require_ocsp" => When(true, Unsafe, "a far broker whose certificate is revoked would be trusted"),
 
-        "bridge_alpn" => Always(NotSupported, "a bridge offers no ALPN, so use a port that needs none, such as 8883"),
         "bridge_attempt_unsubscribe" => When(true, NotSupported,
             "a bridge does not unsubscribe from the topics that it only sends"),
         "bridge_bind_address" => Always(NotSupported, "the system chooses the address that a bridge connects from"),
-        "bridge_insecure" => When(true, NotSupported,
-            "the bridge connects only if the far broker's certificate has the name in its address"),
-        "bridge_max_topic_alias" | "bridge_receive_maximum" | "bridge_session_expiry_interval" => Always(NotSupported,
-            "a bridge chooses this itself"),
-        "bridge_outgoing_retain" => When(false, NotSupported, "a bridge keeps the retain flag"),
-        "bridge_reload_type" => Always(NotSupported, "a change to a bridge takes a restart"),
+        "bridge_max_topic_alias" | "bridge_receive_maximum" => Always(NotSupported, "a bridge chooses this itself"),
+        "bridge_reload_type" => Always(NotSupported, "a reload always applies a change to a bridge at once"),
         "bridge_tcp_keepalive" | "bridge_tcp_user_timeout" => Always(NotSupported,
             "a bridge finds a dead link by its MQTT keepalive"),
         "idle_timeout" | "threshold" => Always(NotNeeded, "it is for lazy bridges, and a bridge is always connected"),

@@ -99,15 +99,13 @@ impl<'a> Sections<'a> {
             }
             Scope::Global => Some(&mut self.global),
             Scope::Security if !self.is_per_listener => Some(&mut self.global),
-            Scope::Security | Scope::Listener => match position.listener {
-                Some(index) => {
-                    if let Some(interruption) = position.interruption {
-                        let why = "Mosquitto 2.0 gives the lines after it to the listener before it, and 2.1 does not; write it as a listener";
-                        interruption.judge(Verdict::Unusable, why);
-                    }
-                    self.listeners.get_mut(index)
+            Scope::Security | Scope::Listener => match (position.listener, position.interruption) {
+                (Some(index), None) => self.listeners.get_mut(index),
+                (Some(_), Some(interruption)) => {
+                    judge_interruption(interruption, line);
+                    Some(&mut self.default_listener)
                 }
-                None => Some(&mut self.default_listener),
+                (None, _) => Some(&mut self.default_listener),
             },
             Scope::Bridge => position.bridge.and_then(|index| self.bridges.get_mut(index)),
         };
@@ -137,5 +135,17 @@ impl<'a> Sections<'a> {
             ),
             _ => {}
         }
+    }
+}
+
+/// `line` follows a `port` that follows a `listener`, and so belongs to one or the other by version.
+fn judge_interruption(interruption: &Line, line: &Line) {
+    let doubt =
+        "Mosquitto 2.0 gives the lines after it to the listener before it, and 2.1 does not";
+    let name = line.option.name();
+    if name.starts_with("max_") || ["protocol", "http_dir"].contains(&name) {
+        interruption.judge(Verdict::Differs, format!("{doubt}; they were read as by 2.1"));
+    } else {
+        interruption.judge(Verdict::Unusable, format!("{doubt}; write it as a listener"));
     }
 }

@@ -5,12 +5,12 @@
 //! that marker is lost if the end is dropped. And a second listing must be the same, which it is not
 //! if messages in the middle are dropped, since that depends on timing.
 
-use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 
 use caddis_codec::wire::Quoted;
 use caddis_codec::{QoS, topic};
+use tempfile::SpooledTempFile;
 
 use super::progress::Progress;
 use super::source::{Arrival, Source};
@@ -109,9 +109,10 @@ fn next_topic(source: &mut Source, filter: &str) -> Result<Option<String>, Failu
     }
 }
 
-/// A list of topics in a temporary file, so that memory does not grow with their number.
+/// A list of topics in a temporary file, so that memory does not grow with their number. Where there
+/// is no directory for one, as in the Docker image, it stays in memory.
 pub(super) struct Topics {
-    file: BufWriter<File>,
+    file: BufWriter<SpooledTempFile>,
     size: Size,
     bytes_passed_over: u64,
 }
@@ -123,9 +124,10 @@ struct Size {
 }
 
 impl Topics {
-    pub(super) fn new() -> Result<Self, Failure> {
-        let file = BufWriter::new(tempfile::tempfile().map_err(file_failure)?);
-        Ok(Self { file, size: Size::default(), bytes_passed_over: 0 })
+    pub(super) fn new() -> Self {
+        let in_memory = if tempfile::tempfile().is_ok() { 1 << 20 } else { usize::MAX };
+        let file = BufWriter::new(SpooledTempFile::new(in_memory));
+        Self { file, size: Size::default(), bytes_passed_over: 0 }
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -161,7 +163,7 @@ impl Topics {
         self.size = size;
         self.file
             .seek(SeekFrom::Start(size.bytes))
-            .and_then(|_| self.file.get_ref().set_len(size.bytes))
+            .and_then(|_| self.file.get_mut().set_len(size.bytes))
             .map_err(file_failure)
     }
 

@@ -118,7 +118,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     drop(Target::open(&to, &mut Tally::default())?);
 
     let connect = || Source::open(&from, arguments.wait);
-    let mut topics = Topics::new()?;
+    let mut topics = Topics::new();
     let mut problems = Vec::new();
     for (index, filter) in arguments.filter.iter().enumerate() {
         match listing::list(&connect, filter, &arguments.filter[..index], &mut topics)? {
