@@ -123,6 +123,8 @@ fn settings_of_other_brokers_are_recognised() {
     {
         assert_mentions(&caddis().arg(word).run().failure(2), &[advice]);
     }
+    let complaint = caddis().args(["passwd", "-b", "passwd", "ada", "pw"]).run().failure(2);
+    assert_mentions(&complaint, &["standard input"]);
 }
 
 #[test]

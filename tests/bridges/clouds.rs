@@ -49,6 +49,27 @@ fn message_that_aws_ignores_is_overdue_and_goes_again_on_a_new_link() {
 }
 
 #[test]
+fn message_that_is_ignored_while_later_ones_pass_is_given_up_alone() {
+    let far = Puppet::new();
+    let edge = edge_with_orders(&far, &["ack_timeout = '300ms'\nmax_inflight = 3", ORDERS], 10);
+    let mut link = far.link(false, &[]);
+    // The bridge's window lets the last one through only when the first is done with.
+    let mut is_last = false;
+    while !is_last {
+        match link.next_or_cut() {
+            Some(Packet::Publish(it)) if it.number() == 0 => {}
+            Some(Packet::Publish(it)) => {
+                link.acknowledge(&it);
+                is_last = it.number() == 9;
+            }
+            Some(Packet::PingReq) => link.send(Packet::PingResp),
+            _ => link = far.link(true, &[]),
+        }
+    }
+    edge.wait_for_log(&["dropped 1 message", "ignores it"]);
+}
+
+#[test]
 fn max_rate_paces_a_backlog() {
     let (far, start) = (Puppet::new(), Instant::now());
     let _edge = edge_with_orders(&far, &["max_rate = 100", ORDERS], 31);

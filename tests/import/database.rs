@@ -111,3 +111,29 @@ fn store_that_is_there_is_left_as_it_was() {
     assert_mentions(&run(&conf).failure(1), &["is there already"]);
     assert!(fs::read(conf.path("data/caddis.redb")).unwrap() == before);
 }
+
+#[test]
+fn bridge_takes_over_the_queue_of_the_session_that_is_named() {
+    let central = Broker::start();
+    let mut there = central.subscriber("", "valve/+", QOS_2);
+    let bridge = format!(
+        "[[bridges]]\nname = 'up'\nurl = '{}'\ntopics = [{{filter = 'valve/+', qos = 2}}]",
+        central.urls[0]
+    );
+    let conf = Conf::new("").with("mosquitto.db", FILES[1]).with("edge.toml", bridge);
+    let in_place = |words: &str| {
+        let mut command = caddis();
+        command.current_dir(conf.path("")).args(words.split(' ')).args(["-c", "edge.toml"]);
+        command
+    };
+
+    assert_mentions(&in_place("check --data-dir .").run().stderr, &["import mosquitto-db"]);
+    let unnamed = in_place("import mosquitto-db mosquitto.db --data-dir other").run();
+    assert_mentions(&unnamed.stderr, &["--bridge-session"]);
+    in_place("import mosquitto-db mosquitto.db --data-dir data --bridge-session up=old-valve")
+        .run()
+        .success();
+
+    let _edge = Broker::spawn(&mut in_place(&format!("--listen {LOOPBACK} --data-dir data")));
+    there.expect_numbers(0..4);
+}

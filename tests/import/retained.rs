@@ -12,6 +12,8 @@ pub(super) fn copy(from: SocketAddr, to: &Broker) -> Command {
 
 fn copy_from_url(from: &str, to: &Broker) -> Command {
     let mut command = caddis();
+    // The Docker image has no temporary directory.
+    command.env("TMPDIR", "/absent");
     command.args(["import", "retained", "--wait", "300ms", "--from", from, "--to", &to.urls[0]]);
     command
 }

@@ -35,7 +35,8 @@ fn gets_in(site: &Site, broker: &Broker, name: &str, tls: &str) -> bool {
 }
 
 /// Each makes `ca` and `device`. With it are the keys that it needs, and its options for `issue`.
-const RECIPES: [(&str, &str, &str); 9] = [
+const RECIPES: [(&str, &str, &str); 10] = [
+    ("authority ca $P256; key device $P256", LEGACY, "-extfile critical.ext"),
     ("authority ca $RSA; key device $RSA", LEGACY, ""),
     ("authority ca $P256; key device $P256", LEGACY, ""),
     ("authority ca $P256; key device $P256", LEGACY, "-extfile is-authority.ext"),
@@ -106,6 +107,29 @@ fn only_an_authority_can_stand_between_the_root_and_a_version_1_certificate() {
     let outcomes =
         ["is-authority", "client", "none"].map(|it| gets_in(&site, &broker, it, "-tls1_3"));
     assert_eq!(outcomes, [true, false, false]);
+}
+
+#[test]
+#[ignore = "needs openssl (Debian: openssl)"]
+fn legacy_certs_lets_in_nobody_whom_openssl_refuses() {
+    let site = Site::new("mqtts", &[MUTUAL, LEGACY]);
+    make(
+        &site,
+        "root() { openssl req -new -key $1.key -subj /CN=$1 | openssl x509 -req -signkey $1.key \"${@:2}\"; }
+        for name in renewed lapsed short device; do key $name $P256; done
+        echo basicConstraints=CA:TRUE,pathlen:0 >short.ext; echo keyUsage=keyCertSign >signer.ext
+        for name in renewed lapsed; do root $name -extfile is-authority.ext -days -1 >$name.pem; done
+        root short -extfile short.ext >short.pem
+        { cat renewed.pem lapsed.pem short.pem; root renewed -extfile is-authority.ext; } >ca.pem
+        issue good renewed -extfile client.ext; issue late lapsed -extfile client.ext
+        issue a-server short -extfile server.ext; issue a-signer short -extfile signer.ext
+        issue middle short -extfile is-authority.ext
+        key device $P256; issue deep middle -extfile client.ext; cat middle.pem >>deep.pem",
+    );
+    let broker = site.start();
+    let names = ["good", "late", "a-server", "a-signer", "deep"];
+    let admitted = names.into_iter().filter(|name| gets_in(&site, &broker, name, "-tls1_3"));
+    assert_eq!(admitted.collect::<Vec<_>>(), ["good"]);
 }
 
 #[test]

@@ -4,6 +4,8 @@
 export RSA=rsa:2048 RSA1024=rsa:1024 P256=P-256 P521=P-521
 
 echo basicConstraints=CA:TRUE >is-authority.ext
+echo nsCertType=server >server.ext
+echo nsCertType=critical,client >critical.ext
 echo extendedKeyUsage=clientAuth >client.ext
 
 # key NAME KIND
@@ -42,7 +44,7 @@ alter() {
 # revoke AUTHORITY NAME. With no crlnumber, the list is of version 1.
 revoke() {
   touch index.txt
-  printf '[ca]\ndefault_ca=own\n[own]\ndatabase=index.txt\ndefault_md=sha256\n' >ca.cnf
+  printf '[ca]\ndefault_ca=own\n[own]\ndatabase=index.txt\ndefault_md=sha1\n' >ca.cnf
   openssl ca -config ca.cnf -cert "$1.pem" -keyfile "$1.key" -revoke "$2.pem"
   openssl ca -config ca.cnf -cert "$1.pem" -keyfile "$1.key" -gencrl -crldays 30 -out crl.pem
 }

@@ -16,6 +16,9 @@ const ADVICE: [(&str, &str); 3] = [
     ("--test-config", "to test the settings, run `caddis check --config FILE`"),
 ];
 
+const PASSWD_ADVICE: &str = "there is no -b or -c: `caddis passwd FILE USER` makes the file if need be, \
+    and reads the password from the terminal or from standard input";
+
 /// Moves the flags that stand before a command behind it, so that `caddis -c FILE check` works.
 pub(crate) fn arrange(
     root: &Command,
@@ -28,6 +31,9 @@ pub(crate) fn arrange(
         {
             return Err(Failure::Usage(format!("there is no {word}: {advice}")));
         } else if let Some(command) = root.find_subcommand(word) {
+            if word == "passwd" && arguments[at..].iter().any(|it| it == "-b" || it == "-c") {
+                return Err(Failure::Usage(PASSWD_ADVICE.to_owned()));
+            }
             let next = arguments.get(at + 1).and_then(|next| command.find_subcommand(next));
             let names = 1 + usize::from(next.is_some());
             arguments[1..at + names].rotate_right(names);

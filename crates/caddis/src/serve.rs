@@ -73,7 +73,7 @@ async fn reload(broker: &Broker, settings: Settings) -> Result<(), Failure> {
 
 pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
-    settings.doubts().iter().for_each(|doubt| tell(&format!("warning: {doubt}")));
+    settings.doubts(&config).iter().for_each(|doubt| tell(&format!("warning: {doubt}")));
     runtime(1)?.block_on(Broker::builder(config.clone()).check())?;
     print(&config.to_toml())
 }
@@ -82,7 +82,7 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
 pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Runtime, Failure> {
     crate::allocator::return_large_blocks();
     logging::start(&config.log);
-    settings.doubts().iter().for_each(|doubt| warn!("{doubt}"));
+    settings.doubts(config).iter().for_each(|doubt| warn!("{doubt}"));
     raise_file_limit();
 
     let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);

@@ -89,7 +89,7 @@ impl Settings {
     }
 
     /// What looks like a setting and has no effect.
-    pub(crate) fn doubts(&self) -> Vec<String> {
+    pub(crate) fn doubts(&self, config: &Config) -> Vec<String> {
         let text = |text: OsString| text.to_string_lossy().into_owned();
         let variables = env::vars_os().map(|(name, value)| (text(name), text(value)));
         let mut doubts = Config::doubt_variables(variables, &VARIABLES);
@@ -100,6 +100,14 @@ impl Settings {
             doubts.push(format!(
                 "the {USUAL_FILE} in this directory is not read; to use it, give --config {USUAL_FILE}"
             ));
+        }
+        let has = |name| config.storage.dir.as_ref().is_some_and(|dir| dir.join(name).exists());
+        if has("mosquitto.db") && !has("caddis.redb") {
+            doubts.push(
+                "the mosquitto.db in the data directory is not read; `caddis import mosquitto-db` moves it in, \
+                 as long as there is no caddis.redb"
+                    .to_owned(),
+            );
         }
         doubts
     }

@@ -30,7 +30,8 @@ pub(super) struct Pace {
     cautious_until: Instant,
     pause: Duration,
     ack_timeout: Duration,
-    /// Timeouts since the last answer. Each doubles the next, in case the line is just slow.
+    /// Timeouts since the last answer, in quarters. Each whole one doubles the next, in case the
+    /// line is just slow.
     timeouts: u32,
 }
 
@@ -60,7 +61,7 @@ impl Pace {
     }
 
     pub(super) fn ack_timeout(&self) -> Duration {
-        self.ack_timeout * (1 << self.timeouts.min(MOST_DOUBLINGS))
+        self.ack_timeout * (1 << (self.timeouts / 4).min(MOST_DOUBLINGS))
     }
 
     fn guess(&self, now: Instant) -> Option<u32> {
@@ -90,13 +91,14 @@ impl Pace {
     }
 
     /// With `is_alive`, the far broker has ignored the message and not the link.
-    pub(super) fn note_overdue(&mut self, is_alive: bool, now: Instant) {
-        self.timeouts += 1;
-        if is_alive {
-            let rate =
-                self.guess(now).map_or(RATE_AFTER_SILENCE, |rate| (rate / 2).clamp(1, 1 << 16));
-            self.guessed_rate = Some((rate, now));
-        }
+    pub(super) fn note_overdue(&mut self, is_alive: bool) {
+        self.timeouts = self.timeouts.saturating_add(if is_alive { 1 } else { 4 });
+    }
+
+    /// The far broker seems to have a rate limit.
+    pub(super) fn slow_down(&mut self, now: Instant) {
+        let rate = self.guess(now).map_or(RATE_AFTER_SILENCE, |rate| (rate / 2).clamp(1, 1 << 16));
+        self.guessed_rate = Some((rate, now));
     }
 }
 
@@ -126,7 +128,8 @@ mod tests {
     #[test]
     fn ignored_message_slows_the_bridge_for_a_while() {
         let (mut pace, start) = (Pace::new(&config::Bridge::default()), Instant::now());
-        pace.note_overdue(true, start);
+        pace.note_overdue(false);
+        pace.slow_down(start);
         assert_eq!(pace.ack_timeout(), Duration::from_secs(40));
         let rates = [0, 1, 60]
             .map(|minutes| sent_in_a_second(&mut pace, start + RATE_DOUBLES_AFTER * minutes));

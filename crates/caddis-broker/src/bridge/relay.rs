@@ -157,11 +157,18 @@ impl Relay {
 
     pub(super) async fn close(mut self, fault: &Fault, memory: &mut Memory) {
         let Habits { pace, suspicion } = &mut memory.habits;
+        // A message that was sent alone has met no rate limit.
+        let was_alone = suspicion.is_wary();
         suspicion.note_end(fault, &self.outward.unanswered().collect::<Vec<_>>());
         match fault {
-            Fault::Overdue { is_alive, .. } => pace.note_overdue(*is_alive, Instant::now()),
+            Fault::Overdue { is_alive, .. } => {
+                pace.note_overdue(*is_alive);
+                if *is_alive && !was_alone {
+                    pace.slow_down(Instant::now());
+                }
+            }
             Fault::Disconnected(verdict) if OVERLOADED.contains(&verdict.reason) => {
-                pace.note_overdue(true, Instant::now());
+                pace.slow_down(Instant::now());
             }
             _ => {}
         }

@@ -4,11 +4,17 @@
 //! time. If it keeps closing on one, the cause may still be a quota or an outage. So a later message
 //! is sent as a probe. Only if that is taken, and the first then fails again, is the first given up.
 
+use std::time::Duration;
+
 use caddis_codec::ReasonCode;
+use tokio::time::Instant;
 
 use super::Fault;
 
 const STRIKES: u32 = 5;
+/// The strikes for being ignored, which takes far longer to find out than a close.
+const OVERDUE: u32 = 3;
+const MAX_GRACE: Duration = Duration::from_secs(300);
 const MAX_FAILED_PROBES: usize = 64;
 
 /// A DISCONNECT with one of these is about what was just sent.
@@ -37,6 +43,9 @@ struct Suspect {
     probe_at: u32,
     probe: Option<u16>,
     failed_probes: Vec<(u16, String)>,
+    since: Instant,
+    /// The probe may have used up a quota. By then, that has had twice as long to recover as before the probe.
+    grace_until: Instant,
     has_probe_passed: bool,
     is_to_blame: bool,
 }
@@ -88,7 +97,8 @@ impl Suspicion {
         self.bad_topics.retain(|topic| topic != message.topic);
         match &mut self.suspect {
             Some(suspect) if suspect.probe == Some(message.packet_id) => {
-                suspect.has_probe_passed = true
+                suspect.has_probe_passed = true;
+                suspect.grace_until = Instant::now() + (2 * suspect.since.elapsed()).min(MAX_GRACE);
             }
             _ => self.note_given_up(),
         }
@@ -105,7 +115,7 @@ impl Suspicion {
                 (MAYBE_ABOUT_A_MESSAGE.contains(&verdict.reason).into(), false)
             }
             Fault::Closed => (1, false),
-            Fault::Overdue { is_alive: true, .. } => (2, false),
+            Fault::Overdue { is_alive: true, .. } => (OVERDUE, false),
             _ => (0, false),
         };
         let before = self.suspect.take();
@@ -149,6 +159,8 @@ impl Suspicion {
                     probe_at: STRIKES,
                     probe,
                     failed_probes,
+                    since: Instant::now(),
+                    grace_until: Instant::now(),
                     has_probe_passed,
                     is_to_blame,
                 }
@@ -156,9 +168,11 @@ impl Suspicion {
         };
         suspect.strikes = suspect.strikes.saturating_add(weight);
         let is_known = self.bad_topics.iter().any(|bad| bad == topic);
-        suspect.is_to_blame = is_explicit || suspect.has_probe_passed || is_known;
-        if suspect.has_probe_passed && suspect.failed_probes.iter().any(|(_, other)| other == topic)
-        {
+        // Waiting for an acknowledgement has been grace enough.
+        let is_proven = suspect.has_probe_passed
+            && (weight == OVERDUE || Instant::now() >= suspect.grace_until);
+        suspect.is_to_blame = is_explicit || is_proven || is_known;
+        if is_proven && suspect.failed_probes.iter().any(|(_, other)| other == topic) {
             self.bad_topics.truncate(MAX_FAILED_PROBES - 1);
             self.bad_topics.push(topic.to_owned());
         }
@@ -168,8 +182,6 @@ impl Suspicion {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     fn resent(packet_id: u16, topic: &str) -> Candidate<'_> {
@@ -203,17 +215,20 @@ mod tests {
         }
     }
 
-    #[test]
-    fn message_that_fails_after_a_later_one_has_passed_is_to_blame() {
+    #[tokio::test(start_paused = true)]
+    async fn message_that_fails_after_a_later_one_has_passed_is_to_blame() {
         let mut suspicion = Suspicion::default();
         suspicion.note_end(&Fault::Closed, &[resent(1, "a"), resent(2, "a")]);
         close_until_probe(&mut suspicion);
+        tokio::time::advance(Duration::from_secs(5)).await;
         suspicion.choose_probe([(1, resent(2, "a"))].into_iter());
         suspicion.note_answer(resent(2, "a"));
         assert!(!suspicion.blames(1) && suspicion.awaits_probe().is_none());
 
-        suspicion.note_end(&Fault::Closed, &[resent(1, "a")]);
-
-        assert!(suspicion.blames(1));
+        for (seconds, is_to_blame) in [(0, false), (9, false), (1, true)] {
+            tokio::time::advance(Duration::from_secs(seconds)).await;
+            suspicion.note_end(&Fault::Closed, &[resent(1, "a")]);
+            assert_eq!(suspicion.blames(1), is_to_blame);
+        }
     }
 }

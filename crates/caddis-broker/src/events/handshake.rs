@@ -76,11 +76,15 @@ pub enum CertificateFault {
     Version1,
     #[error("is marked as an authority's (CA:TRUE); to accept it, set legacy_certs = true")]
     IsAuthority,
+    #[error(
+        "has an unusual critical extension; legacy_certs = true accepts certificatePolicies and nsCertType"
+    )]
+    CriticalExtension,
     #[error("is meant for something else: its extendedKeyUsage lacks {0}")]
     WrongPurpose(&'static str),
     #[error(
-        "has a signature that is wrong, or is too weak; weak_certs = true accepts SHA-1 and RSA \
-         from 1024 bits"
+        "has a signature that is wrong, or of a kind that is not accepted; if it rests on SHA-1 or on \
+         1024-bit RSA, set weak_certs = true"
     )]
     BadSignature,
     #[error(

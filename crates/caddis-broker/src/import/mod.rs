@@ -9,6 +9,8 @@ mod writer;
 use std::io::{self, Read};
 use std::path::Path;
 
+use caddis_codec::wire::Quoted;
+
 use crate::config::Bridge;
 use crate::message::{Budget, unix_micros};
 use crate::store::{Directory, Moment, StoreError};
@@ -30,16 +32,33 @@ pub struct Imported {
 }
 
 /// Makes the store of `data_dir`, which must have none. On an error it still has none.
+/// `local_ids` has the name and the `local_clientid` of each bridge that had one.
 #[doc(hidden)]
 pub fn import_mosquitto_db(
     file: &Path,
     data_dir: &Path,
     bridges: &[Bridge],
+    local_ids: &[(String, String)],
 ) -> Result<Imported, String> {
+    let renamings = local_ids.iter().map(|(name, id)| {
+        let bridge = bridges.iter().find(|bridge| bridge.name == *name);
+        let bridge =
+            bridge.ok_or_else(|| format!("the settings have no bridge {}", Quoted(name)))?;
+        Ok((id, selection::usual_id(bridge)))
+    });
+    let renamings: Vec<_> = renamings.collect::<Result<_, String>>()?;
     let bytes =
         read(file).map_err(|error| format!("{} cannot be read: {error}", file.display()))?;
     let mut database =
         Database::parse(&bytes).map_err(|problem| format!("{} {problem}", file.display()))?;
+    for (id, usual) in &renamings {
+        let index = database.sessions.iter().position(|session| session.client_id == *id);
+        let index =
+            index.ok_or_else(|| format!("{} has no session {}", file.display(), Quoted(id)))?;
+        database.sessions[index].client_id = usual;
+        // Of two sessions for one bridge, the first is kept.
+        database.sessions.swap(0, index);
+    }
     let now = Moment { unix_micros: unix_micros(), ..Moment::default() };
     let imported = selection::select(&mut database, bridges, now.unix_micros / 1_000_000);
 

@@ -25,11 +25,21 @@ pub(super) fn bridge_of<'a>(client_id: &str, bridges: &'a [Bridge]) -> Option<&'
     })
 }
 
+/// An id that `bridge_of` takes for this bridge's.
+pub(super) fn usual_id(bridge: &Bridge) -> String {
+    match &bridge.client_id {
+        Some(own) => format!("{LOCAL}{own}"),
+        None => format!("{LOCAL}.{}", bridge.name),
+    }
+}
+
 /// Leaves out what has expired or cannot be kept. `now` is in seconds since 1970.
 pub(super) fn select(database: &mut Database<'_>, bridges: &[Bridge], now: u64) -> Imported {
     let mut imported = Imported::default();
     let mut note = |count: usize, words: &str| {
-        imported.notes.extend((count > 0).then(|| format!("left out {count} {words}")));
+        imported
+            .notes
+            .extend((count > 0).then(|| format!("{words}, which were left out: {count}")));
     };
     let is_past = |date: Option<u64>| date.is_some_and(|date| date <= now);
     let is_too_deep = |text: &str| text.split('/').count() > MAX_LEVELS;
@@ -82,6 +92,17 @@ pub(super) fn select(database: &mut Database<'_>, bridges: &[Bridge], now: u64) 
         format!(
             "the session {} may be a bridge's; for its messages to go out, import with a --config that has the bridge",
             Quoted(id)
+        )
+    }));
+    let has_session = |bridge: &Bridge| {
+        let mut owners = database.sessions.iter().filter_map(|it| bridge_of(it.client_id, bridges));
+        owners.any(|owner| owner.name == bridge.name)
+    };
+    imported.notes.extend(bridges.iter().filter(|it| !has_session(it)).map(|bridge| {
+        format!(
+            "no session was found for the bridge {}; if it had a local_clientid, delete the new store and \
+             import with --bridge-session NAME=LOCAL_CLIENTID, or its queued messages will not go out",
+            Quoted(&bridge.name)
         )
     }));
     imported.retained = database.retained.len() as u64;

@@ -4,6 +4,8 @@
 use std::cell::Cell;
 use std::time::SystemTime;
 
+use x509_cert::der::Decode;
+use x509_cert::der::asn1::BitStringRef;
 use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
 use x509_cert::ext::pkix::{
     BasicConstraints, CertificatePolicies, ExtendedKeyUsage, KeyUsage, NameConstraints,
@@ -17,7 +19,9 @@ use crate::events::CertificateFault;
 const MAX_INTERMEDIATES: usize = 6;
 /// Bounds the work that a peer can cause with certificates that share a name.
 const MAX_SIGNATURES: usize = 32;
-const UNDERSTOOD: [ObjectIdentifier; 5] = [
+const NS_CERT_TYPE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.16.840.1.113730.1.1");
+const UNDERSTOOD: [ObjectIdentifier; 6] = [
+    NS_CERT_TYPE,
     BasicConstraints::OID,
     CertificatePolicies::OID,
     ExtendedKeyUsage::OID,
@@ -62,6 +66,32 @@ impl<'a> Checker<'a> {
         }
     }
 
+    /// What OpenSSL asks of a path beyond what webpki does, which has accepted it.
+    pub(super) fn check_as_openssl(&self, path: &[&Certificate]) -> Result<(), CertificateFault> {
+        let Some((own, issuers)) = path.split_first() else { return Ok(()) };
+        self.check_use(own)?;
+        issuers.iter().enumerate().try_for_each(|(below, issuer)| {
+            let dates = self.now.map_or(Ok(()), |now| issuer.check_dates(now));
+            dates.map_err(|fault| CertificateFault::Issuer(Box::new(fault)))?;
+            check_issuer(issuer, below + 1 == issuers.len(), below)
+        })
+    }
+
+    /// Older certificates give their purpose by key usage, or by Netscape's extension.
+    fn check_use(&self, own: &Certificate) -> Result<(), CertificateFault> {
+        let is_server = self.role == Role::Server;
+        let has_usage = own.extension::<KeyUsage>()?.is_none_or(|it| {
+            it.digital_signature() || it.key_agreement() || (is_server && it.key_encipherment())
+        });
+        let extensions = own.fields().extensions().into_iter().flatten();
+        let has_type = extensions.filter(|it| it.extn_id == NS_CERT_TYPE).all(|it| {
+            let bits = BitStringRef::from_der(it.extn_value.as_bytes());
+            bits.is_ok_and(|bits| bits.bits().nth(is_server.into()) == Some(true))
+        });
+        let problem = || "its keyUsage or nsCertType is for something else".to_owned();
+        (has_usage && has_type).then_some(()).ok_or_else(|| CertificateFault::Other(problem()))
+    }
+
     /// The certificates from `own` to an authority, each issued by the next.
     pub(super) fn find_path(
         &self,
@@ -69,6 +99,7 @@ impl<'a> Checker<'a> {
         shown: &'a [Certificate],
     ) -> Result<Vec<&'a Certificate>, CertificateFault> {
         self.check(own)?;
+        self.check_use(own)?;
         let mut path = vec![own];
         self.extend(&mut path, shown, &Cell::new(MAX_SIGNATURES)).map(|()| path)
     }
@@ -96,9 +127,13 @@ impl<'a> Checker<'a> {
                 continue;
             }
             path.push(issuer);
-            let outcome = self.check_issuer(issuer, is_trusted, intermediates).and_then(|()| {
-                if is_trusted { Ok(()) } else { self.extend(path, shown, signatures_left) }
-            });
+            let outcome = self
+                .check(issuer)
+                .map_err(|fault| CertificateFault::Issuer(Box::new(fault)))
+                .and_then(|()| check_issuer(issuer, is_trusted, intermediates))
+                .and_then(|()| {
+                    if is_trusted { Ok(()) } else { self.extend(path, shown, signatures_left) }
+                });
             match outcome {
                 Ok(()) => return Ok(()),
                 Err(found) => fault = found,
@@ -107,22 +142,20 @@ impl<'a> Checker<'a> {
         }
         Err(fault)
     }
+}
 
-    /// A root of version 1 cannot say that it is an authority, so being trusted is enough for one.
-    fn check_issuer(
-        &self,
-        issuer: &Certificate,
-        is_trusted: bool,
-        intermediates_below: usize,
-    ) -> Result<(), CertificateFault> {
-        self.check(issuer).map_err(|fault| CertificateFault::Issuer(Box::new(fault)))?;
-        let may_issue = match issuer.extension::<BasicConstraints>()? {
-            Some(BasicConstraints { ca, path_len_constraint: most }) => {
-                ca && most.is_none_or(|most| intermediates_below <= most.into())
-            }
-            None => is_trusted && issuer.names_as_issuer(issuer),
-        };
-        let may_sign = issuer.extension::<KeyUsage>()?.is_none_or(|usage| usage.key_cert_sign());
-        (may_issue && may_sign).then_some(()).ok_or(CertificateFault::IssuerIsNoAuthority)
-    }
+/// A root of version 1 cannot say that it is an authority, so being trusted is enough for one.
+fn check_issuer(
+    issuer: &Certificate,
+    is_trusted: bool,
+    intermediates_below: usize,
+) -> Result<(), CertificateFault> {
+    let may_issue = match issuer.extension::<BasicConstraints>()? {
+        Some(BasicConstraints { ca, path_len_constraint: most }) => {
+            ca && most.is_none_or(|most| intermediates_below <= most.into())
+        }
+        None => is_trusted && issuer.names_as_issuer(issuer),
+    };
+    let may_sign = issuer.extension::<KeyUsage>()?.is_none_or(|usage| usage.key_cert_sign());
+    (may_issue && may_sign).then_some(()).ok_or(CertificateFault::IssuerIsNoAuthority)
 }

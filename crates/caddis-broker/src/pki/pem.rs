@@ -123,7 +123,7 @@ pub(crate) fn certified_key(
     let signer = signer.ok_or_else(|| {
         refuse(
             key_path,
-            "is not a key for RSA of 2048 to 4096 bits, P-256, P-384, P-521 or Ed25519",
+            "is not a key for RSA (2048, 3072 or 4096 bits, exponent 65537, not RSA-PSS), P-256, P-384, P-521 or Ed25519",
         )
     })?;
 

@@ -120,13 +120,9 @@ impl Revocations {
     }
 
     /// `path` has been checked. Its first certificate needs a list, and the others heed any that there is.
-    pub(super) fn check(
-        &self,
-        path: &[&Certificate],
-        algorithms: Algorithms,
-    ) -> Result<(), CertificateFault> {
+    pub(super) fn check(&self, path: &[&Certificate]) -> Result<(), CertificateFault> {
         for (depth, (certificate, issuer)) in path.iter().zip(&path[1..]).enumerate() {
-            let own = self.lists_of(issuer, algorithms);
+            let own = self.lists_of(issuer);
             let mut own = own.iter().map(|index| &self.lists[*index]);
             let serial = certificate.fields().serial_number().as_bytes();
             match own.find(|list| list.covers(certificate)) {
@@ -140,13 +136,15 @@ impl Revocations {
         Ok(())
     }
 
-    fn lists_of(&self, issuer: &Certificate, algorithms: Algorithms) -> Arc<[usize]> {
+    fn lists_of(&self, issuer: &Certificate) -> Arc<[usize]> {
         if let Some(known) = self.by_issuer.lock().get(&issuer.der) {
             return known.clone();
         }
         // A root is taken on trust, whatever it says of itself.
         let may_sign = issuer.names_as_issuer(issuer)
             || issuer.extension::<KeyUsage>().is_ok_and(|it| it.is_none_or(|it| it.crl_sign()));
+        // The file is trusted. A signature only says whose list it is, so a weak one will do.
+        let algorithms = Algorithms::new(true);
         let is_own = |index: &usize| {
             let list = &self.lists[*index];
             are_same(&list.issuer, issuer.fields().subject())

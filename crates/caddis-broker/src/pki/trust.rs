@@ -87,6 +87,11 @@ impl Trust {
         self.verify(own, shown, Role::Client, now).map(drop)
     }
 
+    fn checker(&self, role: Role, now: UnixTime) -> Checker<'_> {
+        let now = (!self.leniency.any_date).then(|| time_of(now));
+        Checker { authorities: &self.certificates, algorithms: self.algorithms, role, now }
+    }
+
     /// True if it is trusted as itself, and not for its issuer.
     fn verify(
         &self,
@@ -96,12 +101,7 @@ impl Trust {
         now: UnixTime,
     ) -> Result<bool, CertificateFault> {
         let shown = &shown[..shown.len().min(MAX_SHOWN)];
-        let checker = Checker {
-            authorities: &self.certificates,
-            algorithms: self.algorithms,
-            role,
-            now: (!self.leniency.any_date).then(|| time_of(now)),
-        };
+        let checker = self.checker(role, now);
         // A listener's file may hold a client's certificate by accident, in a chain.
         let itself = self.certificates.iter().find(|it| it.der == **own);
         if let Some(own) = itself.filter(|it| role == Role::Server || it.names_as_issuer(it)) {
@@ -116,6 +116,7 @@ impl Trust {
         let deserves_another_look = match fault {
             CertificateFault::Version1
             | CertificateFault::IsAuthority
+            | CertificateFault::CriticalExtension
             | CertificateFault::Untrusted => self.leniency.legacy,
             CertificateFault::Expired(_) | CertificateFault::NotYetValid(_) => {
                 self.leniency.any_date
@@ -161,7 +162,7 @@ impl Trust {
             None,
         );
         let path = path.map_err(explain)?;
-        if self.revocations.is_none() {
+        if self.revocations.is_none() && !self.leniency.legacy {
             return Ok(());
         }
 
@@ -174,13 +175,21 @@ impl Trust {
             it.key.ends_with(&path.anchor().subject_public_key_info)
                 && webpki::anchor_from_trusted_cert(&der).is_ok_and(|it| it == *path.anchor())
         };
-        let anchor = self.certificates.iter().find(is_anchor);
-        let anchor = anchor.ok_or(CertificateFault::NoRevocationList)?;
-        self.check_revocation(&below.iter().chain([anchor]).collect::<Vec<_>>())
+        // An authority may be listed both as it was and as it was renewed.
+        let mut outcome = Err(CertificateFault::NoRevocationList);
+        for anchor in self.certificates.iter().filter(is_anchor) {
+            let path: Vec<_> = below.iter().chain([anchor]).collect();
+            let checker = Some(self.checker(role, now)).filter(|_| self.leniency.legacy);
+            outcome = checker.map_or(Ok(()), |checker| checker.check_as_openssl(&path));
+            if outcome.is_ok() {
+                return self.check_revocation(&path);
+            }
+        }
+        outcome
     }
 
     fn check_revocation(&self, path: &[&Certificate]) -> Result<(), CertificateFault> {
-        self.revocations.as_ref().map_or(Ok(()), |lists| lists.check(path, self.algorithms))
+        self.revocations.as_ref().map_or(Ok(()), |lists| lists.check(path))
     }
 
     fn verify_handshake(
@@ -310,6 +319,7 @@ fn explain(error: webpki::Error, role: Role) -> CertificateFault {
         | UnsupportedSignatureAlgorithmContext(_)
         | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => CertificateFault::BadSignature,
         UnsupportedCertVersion => CertificateFault::Version1,
+        UnsupportedCriticalExtension => CertificateFault::CriticalExtension,
         CaUsedAsEndEntity => CertificateFault::IsAuthority,
         EndEntityUsedAsCa => CertificateFault::IssuerIsNoAuthority,
         _ => CertificateFault::Other(error.to_string()),

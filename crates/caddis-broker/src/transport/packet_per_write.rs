@@ -49,6 +49,8 @@ impl AsyncWrite for PacketPerWrite {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if self.left == 0 {
+            // With its buffer nearly full, TLS would take only a part of the packet.
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
             let bytes = data.iter().flat_map(|slice| slice.iter().copied());
             let start: Vec<u8> = bytes.take(MAX_HEADER_LEN).collect();
             // What starts with no header comes from a test's fault, and goes as it is.

@@ -19,6 +19,15 @@ pub(crate) struct Arguments {
     /// The settings of Caddis, whose bridges take over what Mosquitto's had queued [env: CADDIS_CONFIG]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// The session of a bridge that had a local_clientid. May be repeated
+    #[arg(long, value_name = "NAME=LOCAL_CLIENTID", value_parser = parse_pair)]
+    bridge_session: Vec<(String, String)>,
+}
+
+fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
+    let (name, id) =
+        text.split_once('=').ok_or("it must be a bridge's name, =, and a client id")?;
+    Ok((name.to_owned(), id.to_owned()))
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
@@ -27,9 +36,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let directory = given.or(config.storage.dir).ok_or_else(|| {
         Failure::Usage("give --data-dir, or a --config that has [storage]".to_owned())
     })?;
-    let Imported { retained, sessions, subscriptions, queued, notes } =
-        import_mosquitto_db(&arguments.file, &directory, &config.bridges)
-            .map_err(|problem| Failure::Other(format!("{problem}; nothing was imported")))?;
+    let Imported { retained, sessions, subscriptions, queued, notes } = import_mosquitto_db(
+        &arguments.file,
+        &directory,
+        &config.bridges,
+        &arguments.bridge_session,
+    )
+    .map_err(|problem| Failure::Other(format!("{problem}; nothing was imported")))?;
     notes.iter().for_each(|note| tell(note));
     let counts = [
         (retained, "retained message"),

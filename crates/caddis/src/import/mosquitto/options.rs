@@ -167,7 +167,9 @@ options! {
             "a bridge finds a dead link by its MQTT keepalive"),
         "idle_timeout" | "threshold" => Always(NotNeeded, "it is for lazy bridges, and a bridge is always connected"),
         "local_cleansession" => When(true, NotSupported, "a bridge keeps its messages while the link is down"),
-        "local_clientid" | "local_username" | "local_password" => Always(NotNeeded,
+        "local_clientid" => Always(NotSupported,
+            "the bridge's session is $bridge/NAME; to move its queue, give `import mosquitto-db` --bridge-session NAME=LOCAL_CLIENTID"),
+        "local_username" | "local_password" => Always(NotNeeded,
             "a bridge does not log in to its own broker, and is not subject to its rules"),
         "round_robin" => When(true, NotSupported, "the first address is the main one, and the others are fallbacks"),
     }
