@@ -10,6 +10,22 @@ const FILES: [&[u8]; 2] = [
     include_bytes!("../fixtures/mosquitto/2.1.db"),
 ];
 
+/// The 5.0 session of those files ended an hour after they were written. This moves its end on.
+fn unexpired(file: &[u8]) -> Vec<u8> {
+    const HEADER: usize = 23;
+    const SESSION: u8 = 6;
+    let (mut file, mut at) = (file.to_vec(), HEADER);
+    while let Some(&[_, _, _, kind, a, b, c, d]) = file.get(at..at + 8) {
+        at += 8;
+        if kind == SESSION && file[at..at + 8] != [0; 8] {
+            let tomorrow = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 86_400;
+            file[at..at + 8].copy_from_slice(&tomorrow.to_le_bytes());
+        }
+        at += u32::from_be_bytes([a, b, c, d]) as usize;
+    }
+    file
+}
+
 fn command(number: usize) -> Publish {
     numbered("valve/open", number, 10).qos([QOS_1, QOS_2][number % 2])
 }
@@ -61,8 +77,15 @@ fn expect_all_to_move(conf: &Conf) {
 #[test]
 fn sleeping_device_wakes_to_its_session_and_its_commands() {
     for file in FILES {
-        expect_all_to_move(&Conf::new("").with("mosquitto.db", file));
+        expect_all_to_move(&Conf::new("").with("mosquitto.db", unexpired(file)));
     }
+}
+
+#[test]
+fn expired_session_is_left_out_and_counted() {
+    let outcome = run(&Conf::new("").with("mosquitto.db", FILES[0]));
+    assert_mentions(&outcome.stderr, &["sessions that have expired, which were left out: 1"]);
+    assert_mentions(&outcome.success(), &["1 session,"]);
 }
 
 /// With CADDIS_TEST_SAVE_DB, it also leaves the file there.
