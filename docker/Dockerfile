@@ -5,17 +5,13 @@
 
 ARG RUST_IMAGE=rust:1
 
-FROM ${RUST_IMAGE} AS build
+FROM --platform=${BUILDPLATFORM:-linux} ${RUST_IMAGE} AS build
 WORKDIR /src
-COPY Cargo.toml Cargo.lock LICENSE-APACHE LICENSE-MIT ./
+COPY Cargo.toml Cargo.lock LICENSE-APACHE LICENSE-MIT THIRD-PARTY-NOTICES docker/build-binary ./
 COPY crates crates
-# Naming the target keeps +crt-static away from procedural macros, which cannot be static.
-RUN target=$(rustc --print host-tuple) \
- && RUSTFLAGS='-C target-feature=+crt-static' \
-    cargo build --release --locked --package caddis --target "$target" \
- && install -D "target/$target/release/caddis" /image/usr/bin/caddis \
- && rm -r target
-RUN install -D -m 644 -t /image/usr/share/doc/caddis LICENSE-APACHE LICENSE-MIT \
+ARG TARGETARCH
+RUN sh build-binary
+RUN install -D -m 644 -t /image/usr/share/doc/caddis LICENSE-APACHE LICENSE-MIT THIRD-PARTY-NOTICES \
  && install -d /image/etc/caddis \
  && install -d -m 750 -o 65532 -g 65532 /image/data \
  && echo 'caddis:x:65532:65532::/data:/sbin/nologin' >/image/etc/passwd \

@@ -8,7 +8,8 @@ const PUBLISH: &str = "/api/v1/publish";
 const OPENAPI: &str = "/api/v1/openapi.json";
 const ADMIN: &str = "admin.listen = '127.0.0.1:0'";
 
-const ROUTES: [&str; 20] = [
+const ROUTES: [&str; 25] = [
+    "GET /livez",
     "GET /healthz",
     "GET /metrics",
     "GET /api/v1/openapi.json",
@@ -29,8 +30,14 @@ const ROUTES: [&str; 20] = [
     "GET /api/v1/explain",
     "GET /api/v1/events",
     "GET /api/v1/topics",
+    "GET /api/v1/topics/payload",
+    "GET /api/v1/retained/payload",
+    "GET /api/v1/overview/history",
+    "POST /api/v1/reload",
 ];
-const TEST_ROUTES: [&str; 14] = [
+const TEST_ROUTES: [&str; 16] = [
+    "GET /api/v1/test/history",
+    "POST /api/v1/test/certificates",
     "GET /api/v1/test/messages",
     "DELETE /api/v1/test/messages",
     "GET /api/v1/test/packets",
@@ -280,7 +287,7 @@ fn token_and_origin_rules_hold_on_every_route() {
         .api()
         .header("Authorization", "Bearer sesame")
         .header("Origin", "https://other.example");
-    for (method, path) in ROUTES[1..].iter().flat_map(|route| route.split_once(' ')) {
+    for (method, path) in ROUTES[2..].iter().flat_map(|route| route.split_once(' ')) {
         broker.api().request(method, &concrete(path), "").expect_error(401, "Authorization");
         foreign.request(method, &concrete(path), "").expect_error(403, "Origin");
     }

@@ -22,6 +22,7 @@ mod login;
 mod mqtt5;
 mod operations;
 mod process;
+mod pub_sub;
 mod queues;
 mod real_clients;
 mod released;

@@ -89,3 +89,17 @@ fn processor_ticks(broker: &Broker) -> u64 {
     let after_name = stat.rsplit_once(") ").unwrap().1;
     after_name.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
 }
+
+#[test]
+fn admin_address_answers_when_clients_have_taken_every_descriptor() {
+    let flags = ["--listen", LOOPBACK, "--admin", "127.0.0.1:0"];
+    let broker = Broker::spawn(caddis_after("ulimit -n 40").args(flags));
+    let _crowd: Vec<Client> = (0..60).map(|_| broker.open(V5)).collect();
+    broker.wait_for_log(&["cannot accept connections"]);
+
+    broker.api().get("/livez").expect(200);
+    assert_mentions(
+        str::from_utf8(&broker.api().download("/metrics")).unwrap(),
+        &["process_max_fds 40"],
+    );
+}

@@ -285,3 +285,23 @@ fn bad_request_names_the_field() {
     }
     assert_eq!(api.get(FAULTS).expect(200)["faults"], json!([]));
 }
+
+#[test]
+fn wait_matches_contents_and_can_expect_nothing() {
+    let broker = Broker::for_tests();
+    let api = broker.api();
+    let wait = |mut body: Value| {
+        (body["for"], body["timeout_ms"]) = ("message".into(), 0.into());
+        api.post("/api/v1/test/wait", body)
+    };
+    broker.client(V5, "pump").publish(message("state", r#"{"on":true}"#).qos(QOS_1));
+
+    wait(json!({"payload": r#"{"on":true}"#, "payload_contains": "on", "json": {"on": true}}))
+        .expect(200);
+    wait(json!({"json": {"on": false}})).expect(408);
+    wait(json!({"payload_base64": "AA==", "absent": true})).expect(204);
+    assert!(wait(json!({"absent": true})).expect(409)["happened"].is_array());
+    wait(json!({"payload_base64": "?"})).expect_error(400, "payload_base64");
+    api.post("/api/v1/test/wait", json!({"for": "connection", "json": {}}))
+        .expect_error(400, "json");
+}

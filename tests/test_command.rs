@@ -109,7 +109,7 @@ fn ctrl_c_at_a_terminal_reaches_the_command_once() {
     use rustix::process::{Pid, kill_process};
 
     let mut command = without_settings(Command::new("script"));
-    command.envs([("SHELL", "/bin/sh"), ("BINARY", BINARY), ("LISTENER", LISTENER)]);
+    command.envs([("SHELL", "/bin/sh"), ("LISTENER", LISTENER)]).env("BINARY", binary());
     let line = r#"trap : INT; "$BINARY" test -- sh -c "$LISTENER"; echo "status $?""#;
     let mut terminal = Process::spawn(command.args(["-qc", line, "/dev/null"]));
     let listening = terminal.stdout.wait_for(&["listening under"]);
@@ -130,4 +130,24 @@ fn ctrl_c_at_a_terminal_reaches_the_command_once() {
     let screen = terminal.finish().success();
     assert_eq!(screen.matches("got INT").count(), 1, "{screen}");
     assert_mentions(&screen, &["status 0"]);
+}
+
+#[test]
+fn it_can_exit_when_the_pipe_from_its_parent_closes() {
+    let mut broker = Broker::spawn(caddis().args(["test", "--exit-with-parent"]));
+    broker.client(V5, "pump").ping();
+    assert_eq!(broker.process.finish().status, Some(0));
+}
+
+#[test]
+fn it_can_exit_when_its_parent_is_killed() {
+    let mut shell = without_settings(Command::new("sh"));
+    shell.args(["-c", r#""$0" test --exit-with-parent </dev/null; :"#]).arg(binary());
+    let mut broker = Broker::spawn(&mut shell);
+    broker.client(V5, "pump").ping();
+
+    broker.process.kill();
+
+    // The broker is the last to hold the pipe.
+    assert_mentions(&broker.process.stdout.wait_for_end(), &["caddis ready"]);
 }

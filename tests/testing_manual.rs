@@ -13,8 +13,12 @@ fn examples_are_the_files_that_run() {
     let (_, rust) = rust.split_once("#![cfg(test)]\n\n").unwrap();
     let python = include_str!("../examples/test_reconnect.py");
 
-    for block in [format!("```rust\n{rust}```"), format!("```python\n{python}```")] {
-        assert!(PAGE.contains(&block), "the page does not have:\n{block}");
+    for (page, language, source) in [
+        (PAGE, "rust", rust),
+        (PAGE, "js", include_str!("../examples/sensor.test.mjs")),
+        (include_str!("../docs/python.md"), "python", python),
+    ] {
+        assert!(page.contains(&format!("```{language}\n{source}```")), "the page lacks:\n{source}");
     }
 }
 

@@ -187,7 +187,10 @@ fn passwd_changes_a_file_that_is_mounted_by_itself() {
     let files = write_files(&[], &[("outside", PASSWD), ("inside", "")]);
     let script = "mount --bind outside inside && exec \"$0\" passwd inside ada";
     let mut unshare = std::process::Command::new("unshare");
-    unshare.current_dir(files.path().with_file_name("")).args(["-m", "sh", "-c", script, BINARY]);
+    unshare
+        .current_dir(files.path().with_file_name(""))
+        .args(["-m", "sh", "-c", script])
+        .arg(binary());
     unshare.run_with_input(b"ada-pw\n").success();
     let changed = std::fs::read_to_string(files.path().with_file_name("outside")).unwrap();
     assert_mentions(&changed, &[PASSWD, "ada:$argon2id$"]);

@@ -45,7 +45,7 @@ fn message_that_aws_ignores_is_overdue_and_goes_again_on_a_new_link() {
     let edge = edge_with_orders(&far, &["mqtt = '3.1.1'\nack_timeout = '500ms'", ORDERS], 30);
     take(&far, 30, |seen, _| (seen != 4).then_some(ReasonCode::SUCCESS));
     edge.wait_for_log(&["is down", "overdue", "max_rate"]);
-    assert!(!edge.stop().contains("whenever it is sent this message"));
+    assert!(!edge.stop().contains("whenever it gets this message"));
 }
 
 #[test]
@@ -121,7 +121,7 @@ fn far_broker_that_closes_on_every_message_for_a_while_loses_none() {
         far.link(true, &[]).receive_unacknowledged();
     }
     take(&far, 3, |_, _| Some(ReasonCode::SUCCESS));
-    assert!(!edge.stop().contains("whenever it is sent this message"));
+    assert!(!edge.stop().contains("whenever it gets this message"));
 }
 
 #[test]

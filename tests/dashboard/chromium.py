@@ -7,7 +7,9 @@ import signal
 import subprocess
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import monotonic
 from typing import Any
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -54,8 +56,8 @@ def call(url: str, body: object) -> Any:  # noqa: ANN401
 
 
 class Browser:
-    def __init__(self, session: str) -> None:
-        self.session = session
+    def __init__(self, session: str, downloads: Path) -> None:
+        self.session, self.downloads = session, downloads
 
     def command(self, path: str, **body: object) -> Any:  # noqa: ANN401
         return call(f"{self.session}/{path}", body)
@@ -86,6 +88,13 @@ class Browser:
         strokes = [{"type": kind, "value": key} for kind in ("keyDown", "keyUp")]
         self.command("actions", actions=[{"type": "key", "id": "keyboard", "actions": strokes}])
 
+    def download(self, name: str) -> bytes:
+        """Waits for the file, which gets its name once it is whole. WebDriver has no event for that."""
+        path, deadline = self.downloads / name, monotonic() + PATIENCE
+        while not (path.exists() and path.stat().st_size) and monotonic() < deadline:
+            self.command("execute/async", script="requestAnimationFrame(arguments[0])", args=[])
+        return path.read_bytes()
+
     def set_offline(self, offline: bool) -> None:
         conditions = {"offline": offline, "latency": 0, "throughput": -1}
         self.command("chromium/network_conditions", network_conditions=conditions)
@@ -112,12 +121,16 @@ def chromium() -> Iterator[Browser]:
             lines: Iterable[str] = driver.stdout or []
             ports = (re.search(r"started successfully on port (\d+)", line) for line in lines)
             url = f"http://127.0.0.1:{next(filter(None, ports))[1]}/session"
+            downloads = Path(home, "saved")
             wanted = {
-                "goog:chromeOptions": {"args": FLAGS},
+                "goog:chromeOptions": {
+                    "args": FLAGS,
+                    "prefs": {"download.default_directory": str(downloads)},
+                },
                 "goog:loggingPrefs": {"browser": "WARNING"},
                 "timeouts": {"script": PATIENCE * 1000, "pageLoad": PATIENCE * 1000},
             }
             session = call(url, {"capabilities": {"alwaysMatch": wanted}})["sessionId"]
-            yield Browser(f"{url}/{session}")
+            yield Browser(f"{url}/{session}", downloads)
         finally:
             os.killpg(driver.pid, signal.SIGKILL)

@@ -1,5 +1,7 @@
 """An operator's tour of the dashboard. Usage: dashboard_tour.py URL MQTT_PORT TOKEN."""
 
+import json
+import re
 import sys
 from queue import Queue
 
@@ -36,7 +38,8 @@ class Device:
         client.on_subscribe = lambda _c, _u, _id, reasons, _p: grants.put(reasons)
         client.on_message = lambda _c, _u, message: self.messages.put(message)
         client.on_disconnect = lambda _c, _u, _flags, reason, _p: self.endings.put(reason.value)
-        client.connect("127.0.0.1", port)
+        client.will_set("wills/<u>", PAYLOAD)
+        client.connect("127.0.0.1", port, keepalive=45)
         client.loop_start()
         client.subscribe(topic_filter, 1)
         grants.get(timeout=PATIENCE)
@@ -87,6 +90,8 @@ class Tour:
 
     def publish_to_it(self) -> None:
         self.page.find("tbody", "orders/<b>/+")
+        for fact in ("45 s", "wills/<u>", SHOWN_PAYLOAD):
+            self.page.find(".facts", fact)
         self.page.click("[name=packets]")
         self.page.find(".events:not([aria-busy])")
         self.page.fill("[name=payload]", MARKUP)
@@ -106,6 +111,71 @@ class Tour:
         self.page.find(".payload", '"id": 12345678901234567890')
         self.page.click(".segments label", "Hex")
         self.page.find(".payload", "7b 22 69 64")
+        self.page.click(".segments label", "JSON")
+
+    def search_and_follow_a_value(self) -> None:
+        self.page.fill("[type=search]", "KITCH")
+        self.page.find(".empty", "No topic has this text")
+        self.device.publish("home/kitchen", '{"air":{"celsius":-3.5},"on":true}', retain=True)
+        self.page.click("[role=treeitem]", "kitchen")
+        for celsius in (1, 2, 7.25):
+            self.device.publish(
+                "home/kitchen", json.dumps({"air": {"celsius": celsius}, "on": True})
+            )
+        self.page.find(".changes", "air.celsius 2 → 7.25")
+        self.page.find(".legend", "7.25")
+        self.page.find(".values", "-4")
+        self.page.click(".recent button", "-3.5")
+        self.page.find(".payload", '"celsius": -3.5')
+        self.page.click("main button", "Show the latest")
+
+    def miss_nothing_while_paused_or_elsewhere(self) -> None:
+        self.page.click("main button", "Pause")
+        self.device.publish("home/kitchen", "while paused")
+        self.page.click("main button", "Resume")
+        self.page.find(".payload", "while paused")
+        self.page.click("main a", "Explain")
+        self.page.find("h1", "Explain")
+        self.device.publish("home/kitchen", "while away")
+        self.page.command("back")
+        self.page.find(".payload", "while away")
+        self.page.find(".recent", "while paused")
+
+    def load_long_payloads(self) -> None:
+        for size, mark in ((400, "ordinary"), (400, "changed"), (3000, "huge")):
+            self.device.publish(
+                "home/kitchen", json.dumps({"list": ["x" * 1020] * size, "end": mark})
+            )
+            if size < 1024:
+                self.page.find(".payload", f'"end": "{mark}"')
+        self.page.find(".viewer small", "The first 1 KiB of 2.9 MiB")
+        expect("Not JSON" in str(self.page.evaluate("document.body.innerText")), False)
+        self.page.click("main button", "Download")
+        expect(json.loads(self.page.download("home_kitchen.json"))["end"], "huge")
+        self.page.find(".changes", 'end "changed" → "huge"')
+        self.page.click("main button", "Previous")
+        self.page.find(".payload", '"end": "huge"')
+
+    def delete_and_tell_subscribers(self) -> None:
+        listener = Device(self.port, "listener", "home/kitchen")
+        listener.messages.get(timeout=PATIENCE)
+        self.page.click("main button", "Delete retained")
+        self.page.click("dialog [name=notify]")
+        self.page.click("dialog button", "Delete")
+        expect(listener.messages.get(timeout=PATIENCE).payload, b"")
+        self.page.find("body:not(:has(dialog))")
+        listener.client.disconnect()
+
+    def find_a_topic_that_the_tree_has_no_room_for(self) -> None:
+        deep = "/".join("x" * 100)
+        for number in range(60):
+            self.device.publish(f"crowd/{number}/{deep}", "x")
+        self.page.fill("[type=search]", "crowd")
+        self.page.find(".pager", "had no room")
+        self.device.publish(f"needle/{deep}", "sharp", retain=True)
+        self.page.fill("[type=search]", "needle")
+        self.page.find("[role=treeitem]", "sharp")
+        self.device.publish(f"needle/{deep}", "", retain=True)
 
     def delete_what_is_retained(self) -> None:
         self.page.click("main a", "Retained")
@@ -119,6 +189,10 @@ class Tour:
         self.go("Explain")
         self.page.fill("[name=topic]", f"orders/<b>/1{ENTER}")
         self.page.find("tr:has(.badge.good)", SHOWN_ID)
+        expect(re.findall(r"(?i)\bsent\b", str(self.page.evaluate("document.body.innerText"))), [])
+        self.device.publish("$SYS/mine", "x")
+        self.page.fill("[name=topic]", f"$SYS/mine{ENTER}")
+        self.page.find("tr:has(.badge.warn)", "Publish refused")
         self.page.fill("[name=topic]", f"/orders/<b>/1{ENTER}")
         self.page.find(".card", "Near misses")
 
@@ -153,6 +227,9 @@ class Tour:
 
     def lose_the_broker_and_find_it_again(self) -> None:
         self.go("Overview")
+        self.page.command("refresh")
+        # Of all the messages so far, this page has seen none.
+        self.page.find("svg[aria-label^='Messages a second']:not([aria-label*='at most 0 '])")
         self.page.set_offline(True)
         self.page.find("#notices", "unreachable")
         self.page.set_offline(False)
@@ -171,6 +248,11 @@ class Tour:
             self.keep_the_focus_through_a_refresh,
             self.publish_to_it,
             self.watch_topics,
+            self.search_and_follow_a_value,
+            self.miss_nothing_while_paused_or_elsewhere,
+            self.load_long_payloads,
+            self.delete_and_tell_subscribers,
+            self.find_a_topic_that_the_tree_has_no_room_for,
             self.delete_what_is_retained,
             self.explain,
             self.disconnect_it,

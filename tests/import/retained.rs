@@ -49,6 +49,18 @@ fn qos_payload_and_properties_are_kept() {
 }
 
 #[test]
+fn old_broker_may_be_behind_a_websocket() {
+    let (site, new) = (Site::new("ws", &[]), Broker::start());
+    let old = site.start();
+    caddis().args(["pub", "kept", "x", "--retain", "--url", &old.urls[0]]).run().success();
+
+    assert_eq!(
+        copy_from_url(&old.urls[0], &new).run().success(),
+        "copied 1 of 1 retained messages\n"
+    );
+}
+
+#[test]
 fn filters_choose_the_topics_and_may_overlap() {
     let (old, new) = (holding(&["a/1", "a/2", "b/1", "c/3", "d"]), Broker::start());
 

@@ -170,3 +170,25 @@ fn drain_sends_everyone_to_the_other_server_until_it_is_ended() {
     act(&api, "DELETE", "drain", Value::Null, 204);
     assert!(broker.accept(connect(V5, "new").persistent()).connack.session_present);
 }
+
+#[test]
+fn client_shows_its_keepalive_and_its_will_while_that_stands() {
+    let (broker, api) = start(&[]);
+    let mut asking = connect(V5, "pump").keep_alive(45);
+    let will = caddis_codec::Will {
+        topic: "gone".into(),
+        payload: "x".repeat(300).into(),
+        ..Default::default()
+    };
+    asking.will = Some(will);
+    let client = broker.accept(asking);
+
+    let shown = get(&api, "clients/pump");
+    assert_eq!(shown["keep_alive_seconds"], 45);
+    assert_fields(
+        &shown["will"],
+        json!({"topic": "gone", "size": 300, "truncated": true, "delay_seconds": 0}),
+    );
+    client.disconnect();
+    assert_eq!(get(&api, "clients/pump")["will"], Value::Null);
+}

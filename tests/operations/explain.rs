@@ -143,3 +143,40 @@ fn offline_member_shares_the_fate_of_its_group() {
     broker.offline_subscriber("worker", "$share/g/job", QOS_1);
     assert_eq!(outcomes(&get(&api, "explain?topic=job&subscriber=worker")), ["worker queued 1"]);
 }
+
+#[test]
+fn recent_refusals_and_drops_are_mentioned_without_a_publisher() {
+    let rules = "rules = [{readwrite = ['open/#']}, {read = ['shut/#']}]";
+    let (broker, api) = start(&[rules, "mqtt.max_qos = 1"]);
+    broker.offline_subscriber("away", "open/#", QOS_1);
+    let (_reader, mut client) =
+        (broker.subscriber("reader", "shut/#", QOS_1), broker.client(V5, "pump"));
+    client.publish_all(["shut/a", "shut/b", "shut/b", "open/a"].map(|topic| message(topic, "x")));
+    let mut old = broker.client(V3_1_1, "old");
+    old.send(message("open/exact", "x").qos(QOS_2).id(1));
+    old.expect_end();
+
+    let answer = get(&api, "explain?topic=shut/b");
+    assert_mentions(
+        answer["summary"].as_str().unwrap(),
+        &["would get it", "Lately, clients were refused"],
+    );
+    assert_eq!(answer["recent"].as_array().unwrap().len(), 1);
+    assert_fields(
+        &answer["recent"][0],
+        json!({"type": "publish_refused", "client_id": "pump", "kind": "denied", "count": 2}),
+    );
+    assert_fields(
+        &get(&api, "explain?topic=open/a")["recent"][0],
+        json!({"type": "dropped", "client_id": "away"}),
+    );
+    assert_fields(
+        &get(&api, "explain?topic=open/exact")["recent"][0],
+        json!({"kind": "qos_too_high"}),
+    );
+    assert_eq!(get(&api, "explain?topic=shut/c")["recent"], json!([]));
+
+    let shown =
+        caddis().args(["explain", "shut/b", "--admin", &api.address.to_string()]).run().success();
+    assert!(shown.contains("LATELY") && !shown.contains("sent"), "{shown}");
+}

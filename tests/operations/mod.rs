@@ -1,9 +1,12 @@
 //! Asking a broker what it is doing, and telling it what to do.
 
+mod actions;
+mod alerts;
 mod clients;
 mod commands;
 mod explain;
 mod monitoring;
+mod payloads;
 mod retained;
 mod streams;
 

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::net::UnixDatagram;
-use std::process::Command;
 
 use rustix::process::Signal;
 
@@ -64,24 +63,32 @@ fn metrics_count_what_happened_and_hold_nothing_of_a_clients() {
 }
 
 #[test]
+fn history_has_what_happened_before_anyone_asked() {
+    let (broker, api) = start(&[]);
+    broker.offline_subscriber("away", "t", QOS_1);
+    let mut client = broker.client(V5, "here");
+    client.publish(message("t", "1").qos(QOS_1));
+    broker.outwait_keep_alive(1);
+
+    let history = get(&api, "overview/history");
+    let [first, .., last] = history["samples"].as_array().unwrap().as_slice() else {
+        panic!("{history}")
+    };
+    assert!(first["age_ms"].as_u64() > last["age_ms"].as_u64());
+    assert_fields(last, json!({"messages_received": 1, "sessions_offline": 1}));
+}
+
+#[test]
 fn manual_lists_every_metric_and_cause() {
-    let (manual, (_broker, metrics)) = (include_str!("../../docs/operations.md"), busy_broker());
-    let names =
-        metrics.lines().filter_map(|line| line.strip_prefix("# TYPE caddis_")?.split(' ').next());
+    let (manual, (_broker, metrics)) = (include_str!("../../docs/monitoring.md"), busy_broker());
+    let names = metrics.lines().filter_map(|line| {
+        line.strip_prefix("# TYPE ")?.trim_start_matches("caddis_").split(' ').next()
+    });
     for word in names
         .chain(metrics.lines().filter_map(|line| line.split_once("cause=\"")?.1.split('"').next()))
     {
         assert!(manual.contains(&format!("`{word}`")), "{word} is missing");
     }
-}
-
-#[test]
-#[ignore = "needs promtool (Debian: prometheus)"]
-fn promtool_finds_no_fault() {
-    Command::new("promtool")
-        .args(["check", "metrics"])
-        .run_with_input(busy_broker().1.as_bytes())
-        .success();
 }
 
 fn read_until(

@@ -1,5 +1,6 @@
 //! Clients that others wrote. `.ci/run` installs them and runs these tests, which fail without them.
 
+mod examples;
 mod mosquitto;
 mod paho;
 mod transports;

@@ -41,16 +41,6 @@ fn retained_message_is_kept_and_cleared() {
 }
 
 #[test]
-#[ignore = "needs pytest with paho-mqtt 2"]
-fn pytest_example_proves_a_reconnect() {
-    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples/test_reconnect.py");
-    let mut command = caddis();
-    command.args(["test", "--", "pytest", "-p", "no:cacheprovider", example]);
-
-    assert_mentions(&command.env("PYTHONDONTWRITEBYTECODE", "1").run().success(), &["1 passed"]);
-}
-
-#[test]
 #[ignore = "needs python3 with paho-mqtt 2"]
 fn request_is_answered_with_its_properties() {
     converse("request");

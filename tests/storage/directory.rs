@@ -91,7 +91,7 @@ fn unwritable_directory_is_refused_by_name() {
     // Root may write anywhere, and another user may not be able to reach the build directory.
     if rustix::process::geteuid().is_root() {
         let copy = programs.path().join("caddis");
-        Command::new("install").args(["-m", "755", BINARY]).arg(&copy).run().success();
+        Command::new("install").args(["-m", "755"]).arg(binary()).arg(&copy).run().success();
         fs::set_permissions(programs.path(), PermissionsExt::from_mode(0o755)).unwrap();
         command = without_settings(Command::new(copy));
         command.uid(NOBODY).gid(NOBODY);

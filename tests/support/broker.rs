@@ -1,5 +1,6 @@
 //! The real binary, on a free loopback port.
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
@@ -12,25 +13,27 @@ use tempfile::TempDir;
 use super::*;
 
 pub(crate) const LOOPBACK: &str = "mqtt://127.0.0.1:0";
-pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_caddis");
+
+/// `CADDIS_TEST_BINARY` names another build, such as a release or one for another machine.
+pub(crate) fn binary() -> OsString {
+    env::var_os("CADDIS_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_caddis").into())
+}
 
 /// The `caddis` command, with none of the settings of whoever runs the tests.
-///
-/// `CADDIS_TEST_BINARY` names another build, such as a release whose store is to be kept.
 pub(crate) fn caddis() -> Command {
-    without_settings(Command::new(env::var_os("CADDIS_TEST_BINARY").unwrap_or(BINARY.into())))
+    without_settings(Command::new(binary()))
 }
 
 /// The `caddis` command, in a shell that first runs `prelude`, such as `ulimit -n 32`.
 pub(crate) fn caddis_after(prelude: &str) -> Command {
     let mut shell = without_settings(Command::new("sh"));
-    shell.args(["-c", &format!(r#"{prelude} && exec "$0" "$@""#), BINARY]);
+    shell.args(["-c", &format!(r#"{prelude} && exec "$0" "$@""#)]).arg(binary());
     shell
 }
 
 pub(crate) fn without_settings(mut command: Command) -> Command {
     for (name, _) in env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"CADDIS_") {
+        if ["CADDIS_", "MQTT_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
             command.env_remove(name);
         }
     }

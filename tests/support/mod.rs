@@ -13,7 +13,7 @@ pub(crate) use caddis_codec::{Ack, Packet, Property, Publish, QoS, ReasonCode, V
 pub(crate) use serde_json::{Value, json};
 
 pub(crate) use broker::{
-    BINARY, Broker, ConfigFile, LOOPBACK, caddis, caddis_after, without_settings,
+    Broker, ConfigFile, LOOPBACK, binary, caddis, caddis_after, without_settings,
 };
 pub(crate) use client::{Client, Duplex, unexpected};
 pub(crate) use http::Api;

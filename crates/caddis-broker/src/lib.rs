@@ -73,8 +73,8 @@ pub mod internal {
     #[cfg(fuzzing)]
     pub use crate::auth::invariants::check_auth_input;
     pub use crate::auth::{
-        DeviceKeys, Gate, device_token, edited_password_file, hash_password, parse_device_key,
-        split_device,
+        DeviceKeys, Gate, device_token, edited_password_file, hash_password, network_of,
+        parse_device_key, split_device,
     };
     pub use crate::broker::Harness;
     pub use crate::config::text::{read as read_text, read_secret};
@@ -82,14 +82,14 @@ pub mod internal {
     pub use crate::events::{
         CloseCause, Denial, DropCause, Event, HEALTH_PROBE, Observer, Peer, Refusal, Request,
     };
-    pub use crate::handle::Control;
+    pub use crate::handle::{Control, ReloadRequest};
     #[cfg(all(fuzzing, feature = "storage"))]
     pub use crate::import::invariants::check_mosquitto_db;
     #[cfg(feature = "storage")]
     pub use crate::import::{Imported, import_mosquitto_db};
-    #[cfg(feature = "callback")]
-    pub use crate::pki::client_settings;
     #[cfg(fuzzing)]
     pub use crate::transport::invariants::check_transport_input;
     pub use crate::transport::{Files, Stream};
+    #[cfg(feature = "bridge")]
+    pub use crate::transport::{Remote, RemoteTls};
 }

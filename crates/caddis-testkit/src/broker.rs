@@ -9,8 +9,8 @@ use tokio::runtime::Handle;
 use crate::record::{Happening, Kind, Pattern};
 use crate::stage::Stage;
 use crate::{
-    Builder, Connection, Direction, Disconnection, Fault, FaultError, FaultHandle, PacketRecord,
-    Published, State, Subscription, Wait,
+    Absence, Builder, Connection, Direction, Disconnection, Fault, FaultError, FaultHandle,
+    PacketRecord, Published, State, Subscription, Wait,
 };
 
 /// The real broker, on the test's own Tokio runtime. Dropping it closes its port and every connection.
@@ -172,12 +172,22 @@ impl TestBroker {
         packet_type: PacketType,
         direction: Direction,
     ) -> Wait<PacketRecord> {
-        let pattern = Pattern {
-            packet_type: Some(packet_type),
-            direction: Some(direction),
-            ..Pattern::of(Kind::Packet)
-        };
-        self.wait(pattern, Happening::packet)
+        self.wait(Pattern::packet(packet_type, direction), Happening::packet)
+    }
+
+    /// Fails if a message whose topic matches `filter` has been accepted since the recording began, or is
+    /// within 200 ms. With [`count`](Absence::count), fewer than that many are allowed.
+    pub fn expect_no_message(&self, filter: &str) -> Absence {
+        self.expect_none(Pattern::of(Kind::Message).topic(filter))
+    }
+
+    /// The same for a packet, such as a PUBLISH that must not reach a client.
+    pub fn expect_no_packet(&self, packet_type: PacketType, direction: Direction) -> Absence {
+        self.expect_none(Pattern::packet(packet_type, direction))
+    }
+
+    fn expect_none(&self, pattern: Pattern) -> Absence {
+        Absence::new(self.stage.rig.clone(), self.runtime.clone(), pattern)
     }
 
     fn wait<T>(&self, pattern: Pattern, pick: fn(&Happening) -> Option<&T>) -> Wait<T> {

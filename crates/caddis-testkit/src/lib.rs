@@ -21,6 +21,7 @@
 //! For tests with no runtime there is [`blocking::TestBroker`].
 #![forbid(unsafe_code)]
 
+mod absence;
 #[cfg(feature = "tls")]
 mod authority;
 pub mod blocking;
@@ -35,6 +36,7 @@ mod stage;
 mod tap;
 mod wait;
 
+pub use absence::Absence;
 #[cfg(feature = "tls")]
 pub use authority::ClientCertificate;
 pub use broker::TestBroker;

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use crate::PacketRecord;
 use crate::record::{Happening, Kind, Pattern};
 use crate::rig::Rig;
+use crate::{PacketRecord, Published};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const LINES_TOLD: usize = 50;
@@ -51,11 +51,44 @@ impl<T> Wait<T> {
     }
 }
 
+/// For a type that has a `pattern`.
+macro_rules! payload_methods {
+    () => {
+        /// Only with just this payload.
+        pub fn payload(mut self, payload: impl Into<Vec<u8>>) -> Self {
+            self.pattern.contents.push($crate::record::Content::Exactly(payload.into().into()));
+            self
+        }
+
+        /// Only with this text in the payload.
+        pub fn payload_contains(mut self, text: &str) -> Self {
+            self.pattern.contents.push($crate::record::Content::Contains(text.to_owned()));
+            self
+        }
+
+        /// Only with a JSON payload that has this value at `path`, such as `state`, `sensors.0.unit` or
+        /// the JSON Pointer `/sensors/0/unit`. It may be called for several fields.
+        pub fn json(mut self, path: &str, value: impl Into<serde_json::Value>) -> Self {
+            self.pattern
+                .contents
+                .push($crate::record::Content::Field(path.to_owned(), value.into()));
+            self
+        }
+    };
+}
+pub(crate) use payload_methods;
+
 impl Wait<PacketRecord> {
+    payload_methods!();
+
     /// Only a packet about a topic that matches `filter`, or the acknowledgement of one.
     pub fn topic(self, filter: &str) -> Self {
         Self { pattern: self.pattern.topic(filter), ..self }
     }
+}
+
+impl Wait<Published> {
+    payload_methods!();
 }
 
 impl<T: Clone + Send + 'static> Wait<T> {
@@ -91,7 +124,7 @@ pub(crate) async fn wait<T>(
     let mut seen = 0;
     let watching = async {
         pattern.check()?;
-        Ok::<_, caddis_codec::Error>(rig.recorder.watch(pattern, count, &mut seen, pick).await)
+        Ok::<_, String>(rig.recorder.watch(pattern, count, &mut seen, pick).await)
     };
     let mut summary = match tokio::time::timeout(timeout, watching).await {
         Ok(Err(error)) => format!("cannot wait for {pattern}: {error}"),
@@ -102,10 +135,7 @@ pub(crate) async fn wait<T>(
     if count > 1 {
         summary += &format!(", having seen {seen} of {count}");
     }
-    Err(WaitError {
-        summary,
-        happened: rig.recorder.tell(LINES_TOLD, pattern.kind == Kind::Packet),
-    })
+    Err(WaitError::new(summary, rig, pattern))
 }
 
 /// A wait that failed. It prints what did happen, through `Debug` too, so `?` and `unwrap` show it.
@@ -113,6 +143,12 @@ pub(crate) async fn wait<T>(
 pub struct WaitError {
     pub(crate) summary: String,
     pub(crate) happened: Vec<String>,
+}
+
+impl WaitError {
+    pub(crate) fn new(summary: String, rig: &Rig, pattern: &Pattern) -> Self {
+        Self { summary, happened: rig.recorder.tell(LINES_TOLD, pattern.kind == Kind::Packet) }
+    }
 }
 
 impl fmt::Display for WaitError {

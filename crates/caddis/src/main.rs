@@ -3,6 +3,7 @@
 mod allocator;
 mod arguments;
 mod ask;
+mod client;
 mod decode;
 mod failure;
 mod health;
@@ -14,6 +15,7 @@ mod serve;
 mod settings;
 mod signals;
 mod systemd;
+mod terminal;
 mod test;
 mod token;
 
@@ -42,6 +44,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Publish a message to any broker
+    ///
+    /// The exit status is 1 if the broker cannot be reached, or says that it refuses.
+    Pub(Box<client::Pub>),
+    /// Print the messages that match some filters, from any broker
+    ///
+    /// A terminal gets each topic and payload as one line of text, with control characters escaped. A pipe or file gets each payload as it is, and a newline.
+    Sub(Box<client::Sub>),
     /// Run a throwaway broker for tests, with an HTTP API for waits, faults and the clock
     ///
     /// By default it takes free loopback ports, lets anyone in and stores nothing. Given a command, it runs that with MQTT_URL, MQTT_HOST, MQTT_PORT and CADDIS_ADMIN_URL set, and exits with its status. A TLS listener with no certificate gets one from a generated authority, which is in MQTT_CA_FILE.
@@ -64,6 +74,14 @@ enum Command {
     Retained(ask::Retained),
     /// Ask a running broker who would get a message on a topic, and why others would not
     Explain(ask::Explain),
+    /// Disconnect a client of a running broker
+    Kick(ask::Kick),
+    /// Keep a client id, user or address out of a running broker for a time
+    Ban(ask::Ban),
+    /// Have a running broker read its users, rules, certificates and bridges again
+    Reload(ask::Reload),
+    /// Copy the store of a running broker to a file
+    Backup(ask::Backup),
     /// Take over the settings, sessions or retained messages of another broker
     #[command(subcommand)]
     Import(import::Import),
@@ -104,6 +122,12 @@ fn run(cli: Cli) -> Result<ExitCode, Failure> {
         Some(Command::Clients(clients)) => clients.run()?,
         Some(Command::Retained(retained)) => retained.run()?,
         Some(Command::Explain(explain)) => explain.run()?,
+        Some(Command::Pub(publish)) => publish.run()?,
+        Some(Command::Sub(subscribe)) => subscribe.run()?,
+        Some(Command::Kick(kick)) => kick.run()?,
+        Some(Command::Ban(ban)) => ban.run()?,
+        Some(Command::Reload(reload)) => reload.run()?,
+        Some(Command::Backup(backup)) => backup.run()?,
         Some(Command::Import(import)) => import.run()?,
         Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
         Some(Command::ManPages { directory }) => {

@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 use std::num::NonZeroUsize;
 
-use caddis_broker::internal::note_worker_woke;
+use caddis_broker::internal::{ReloadRequest, note_worker_woke};
 use caddis_broker::{Broker, Config};
 use tokio::runtime::{self, Handle, Runtime};
+use tokio::sync::mpsc;
 use tracing::{debug, error, info, warn};
 
 use crate::failure::{Failure, print, tell};
@@ -25,12 +26,13 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
                 "state is kept in memory only: sessions and retained messages end with the process; --data-dir keeps them"
             );
         }
+        let requests = control.reload_requests();
         announce(&broker.urls())?;
         notify(Stage::Ready, &serving(&broker));
         tokio::select! {
             () = signals.wait() => {}
             () = control.stopped() => {}
-            never = reload_on_hangups(hangups, &broker, settings) => match never {},
+            never = reload_when_asked(hangups, requests, &broker, settings) => match never {},
         }
         notify(Stage::Stopping, "shutting down");
         signals.finish(broker.shutdown()).await?;
@@ -38,21 +40,30 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     })
 }
 
-async fn reload_on_hangups(
+async fn reload_when_asked(
     mut hangups: Hangups,
+    mut requests: mpsc::Receiver<ReloadRequest>,
     broker: &Broker,
     settings: &Settings,
 ) -> Infallible {
     loop {
-        hangups.next().await;
+        let request = tokio::select! {
+            () = hangups.next() => None,
+            Some(request) = requests.recv() => Some(request),
+        };
         notify(Stage::Reloading, "reloading");
-        match reload(broker, settings.clone()).await {
-            Ok(()) => notify(Stage::Ready, &serving(broker)),
-            Err(failure) => {
-                let words = format!("cannot reload, so the old settings stay in force: {failure}");
+        let outcome = reload(broker, settings.clone()).await.map_err(|failure| {
+            format!("cannot reload, so the old settings stay in force: {failure}")
+        });
+        match &outcome {
+            Ok(_) => notify(Stage::Ready, &serving(broker)),
+            Err(words) => {
                 error!("{words}");
-                notify(Stage::Ready, &words);
+                notify(Stage::Ready, words);
             }
+        }
+        if let Some(request) = request {
+            let _ = request.send(outcome);
         }
     }
 }
@@ -61,14 +72,15 @@ fn serving(broker: &Broker) -> String {
     format!("listening on {}", broker.urls().join(" "))
 }
 
-async fn reload(broker: &Broker, settings: Settings) -> Result<(), Failure> {
+/// Gives the changes that take a restart.
+async fn reload(broker: &Broker, settings: Settings) -> Result<Vec<String>, Failure> {
     let loading = tokio::task::spawn_blocking(move || settings.load(Config::default()));
     let config = loading.await.map_err(|error| Failure::Other(error.to_string()))??;
     let level = config.log.level;
-    broker.reload(config).await?;
+    let left_out = broker.reload_and_report(config).await?;
     logging::set_level(level);
     info!("reloaded the users, rules, certificates, bridges and log level");
-    Ok(())
+    Ok(left_out)
 }
 
 pub(crate) fn check(settings: &Settings) -> Result<(), Failure> {
@@ -97,7 +109,7 @@ pub(crate) fn announce(urls: &[String]) -> Result<(), Failure> {
     print(&format!("caddis ready {urls}\n"))
 }
 
-fn runtime(workers: usize) -> Result<Runtime, Failure> {
+pub(crate) fn runtime(workers: usize) -> Result<Runtime, Failure> {
     // One worker has nobody to steal from, so it is spared the cost of a scheduler that could.
     let built = match workers {
         1 => runtime::Builder::new_current_thread().enable_all().build(),

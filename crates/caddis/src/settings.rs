@@ -128,15 +128,16 @@ pub(crate) fn has_login() -> bool {
     path_variable("CADDIS_USERNAME").is_some()
 }
 
+/// Spaces may be part of a name or password.
+pub(crate) fn untrimmed_variable(name: &str) -> Result<Option<String>, Failure> {
+    let value = env::var_os(name).filter(|value| !value.is_empty()).map(OsString::into_string);
+    value.transpose().map_err(|_| Failure::Usage(format!("{name}: is not UTF-8")))
+}
+
 fn user_from_environment() -> Result<Option<User>, Failure> {
-    // Spaces may be part of a name or password, so these are not trimmed.
-    let text = |name: &str| {
-        let value = env::var_os(name).filter(|value| !value.is_empty()).map(OsString::into_string);
-        value.transpose().map_err(|_| Failure::Usage(format!("{name}: is not UTF-8")))
-    };
     let problem = match (
-        text("CADDIS_USERNAME")?,
-        text("CADDIS_PASSWORD")?,
+        untrimmed_variable("CADDIS_USERNAME")?,
+        untrimmed_variable("CADDIS_PASSWORD")?,
         path_variable("CADDIS_PASSWORD_FILE"),
     ) {
         (None, None, None) => return Ok(None),

@@ -11,8 +11,9 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::history::{Ending, History};
+use super::history::{Ending, History, WillStart};
 use super::long_names::clip;
+use super::message::Preview;
 use super::{Admin, ApiError, ErrorBody, Query, Search, page_size};
 use crate::events::Peer;
 
@@ -36,6 +37,10 @@ pub(super) struct Client {
     address: Option<String>,
     version: Option<String>,
     connected_at: Option<String>,
+    /// Of its latest connection, as the broker holds it to that. 0 means none.
+    keep_alive_seconds: Option<u16>,
+    /// While it is connected.
+    will: Option<Will>,
     /// How many it has.
     subscriptions: usize,
     queued_messages: usize,
@@ -49,6 +54,21 @@ pub(super) struct Client {
     last_disconnect: Option<Ending>,
     /// The last CONNECT with this id that was refused, which may have been somebody else's.
     last_refusal: Option<Ending>,
+}
+
+/// Its payload is cut at 256 bytes, and its properties are left out.
+#[derive(Serialize, ToSchema)]
+struct Will {
+    #[serde(flatten)]
+    message: Preview,
+    delay_seconds: u32,
+}
+
+impl From<&WillStart> for Will {
+    fn from(will: &WillStart) -> Self {
+        let message = Preview::bare(&will.topic, (&will.payload, will.size), will.qos, will.retain);
+        Self { message, delay_seconds: will.delay }
+    }
 }
 
 fn state_of(is_connected: Option<bool>) -> ClientState {
@@ -76,6 +96,8 @@ fn describe(admin: &Admin, client_id: &str) -> Option<Client> {
         address: record.peer.map(|peer| peer.to_string()),
         version: record.version.map(|version| version.to_string()),
         connected_at: record.connected_at,
+        keep_alive_seconds: record.keep_alive,
+        will: record.will.as_deref().map(Will::from),
         subscriptions: facts.map_or(0, |facts| facts.subscriptions),
         queued_messages: queue.queued,
         queued_bytes: queue.queued_bytes,

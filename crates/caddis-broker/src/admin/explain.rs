@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::long_names::clip;
+use super::losses::RecentLoss;
 use super::message::qos_of;
 use super::{Admin, ApiError, ErrorBody, Query};
 use crate::events::{DropCause, Peer, Refusal};
@@ -40,6 +41,7 @@ pub(super) struct Question {
 #[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 enum Outcome {
+    /// It would get the message at once.
     Sent,
     Queued,
     /// The publisher is slowed until there is room.
@@ -92,7 +94,9 @@ pub(super) struct Explanation {
     /// Up to 200, first those who would not get it.
     receivers: Vec<Recipient>,
     near_misses: Vec<NearMiss>,
-    /// Whether either list was cut short.
+    /// Up to 20 refusals and drops on this topic in the last hour, of any client, the latest first.
+    recent: Vec<RecentLoss>,
+    /// Whether the receivers or the near misses were cut short.
     truncated: bool,
 }
 
@@ -123,23 +127,23 @@ fn is_delivered(fate: &Fate) -> bool {
 fn reason(fate: &Fate) -> String {
     match fate {
         Fate::Offered(_, Forecast::Sent) => {
-            "it is connected, and is sent the message at once".to_owned()
+            "it is connected, and would get the message at once".to_owned()
         }
         Fate::Offered(_, Forecast::Queued { is_connected, behind }) => {
             let why =
                 if *is_connected { "has not taken its earlier messages" } else { "is offline" };
             let place = if *behind == 0 { String::new() } else { format!(", behind {behind}") };
-            format!("it {why}, so the message waits in its queue{place}")
+            format!("it {why}, so the message would wait in its queue{place}")
         }
         Fate::Offered(_, Forecast::Evicts(cause)) => {
-            format!("its oldest messages are dropped to make room: {cause}")
+            format!("its oldest messages would be dropped to make room: {cause}")
         }
         Fate::Offered(_, Forecast::PublisherWaits) => {
-            "its queue is full or the disk is behind, so the publisher waits until there is room"
+            "its queue is full or the disk is behind, so the publisher would wait until there is room"
                 .to_owned()
         }
         Fate::Offered(_, Forecast::PublishRefused) => Refusal::QueueFull.to_string(),
-        Fate::Offered(_, Forecast::Dropped(cause)) => format!("the message is dropped: {cause}"),
+        Fate::Offered(_, Forecast::Dropped(cause)) => format!("the message would be dropped: {cause}"),
         Fate::Denied(denial) => DropCause::Denied(denial.clone()).to_string(),
         Fate::NoLocal => "it is the publisher, and subscribed with No Local".to_owned(),
         Fate::OtherMember => {
@@ -166,6 +170,15 @@ fn summary(question: &Question, refusal: Option<&str>, receivers: &[Receiver]) -
         _ => {
             format!("{served} of {} matching subscribers and groups would get it.", receivers.len())
         }
+    }
+}
+
+fn mention(recent: &[RecentLoss]) -> &'static str {
+    match (recent.iter().any(|loss| !loss.is_drop()), recent.iter().any(RecentLoss::is_drop)) {
+        (true, true) => " Lately, clients were refused and messages dropped on this topic.",
+        (true, false) => " Lately, clients were refused on this topic.",
+        (false, true) => " Lately, messages were dropped on this topic.",
+        (false, false) => "",
     }
 }
 
@@ -240,9 +253,11 @@ fn answer(admin: &Admin, question: &Question, message: MessageRef<'_>) -> Explan
         },
     };
     let (near_misses, is_cut_short) = router.near_misses(message.topic, subscriber);
+    let recent = admin.monitor.losses.on(message.topic);
     Explanation {
         topic: question.topic.clone(),
-        summary: summary(question, refusal.as_deref(), &receivers),
+        summary: summary(question, refusal.as_deref(), &receivers) + mention(&recent),
+        recent,
         has_retained: router.retained.get(message.topic).is_some(),
         truncated: is_cut_short || receivers.len() > MAX_RECEIVERS,
         receivers: receivers.iter().take(MAX_RECEIVERS).map(show).collect(),

@@ -30,7 +30,7 @@ pub(super) async fn check(
     next: Next,
 ) -> Response {
     let admitted = match request.uri().path() {
-        "/healthz" => Ok(()),
+        "/healthz" | "/livez" => Ok(()),
         path => {
             guard.admit(request.headers(), dashboard::FILES.iter().any(|(own, ..)| *own == path))
         }

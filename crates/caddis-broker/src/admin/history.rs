@@ -4,17 +4,19 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use caddis_codec::Version;
+use caddis_codec::{QoS, Version};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::long_names::clip;
 use super::notice::Notice;
 use crate::events::{Event, Peer};
+use crate::message::Message;
 
 const KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 /// Of clients that left, and again of clients that were refused, so that strangers cannot crowd out the rest.
 const MAX_KEPT: [usize; 2] = [50_000, 5_000];
+const MAX_WILL_PAYLOAD: usize = 256;
 
 /// How a connection ended.
 #[derive(Clone, Serialize, ToSchema)]
@@ -29,13 +31,36 @@ pub(super) struct Ending {
     code: Option<u8>,
 }
 
+/// The will of a connection, without its properties. Each client has one in memory, so it is small.
+#[derive(Clone)]
+pub(super) struct WillStart {
+    pub(super) topic: Box<str>,
+    pub(super) payload: Box<[u8]>,
+    pub(super) size: usize,
+    pub(super) qos: QoS,
+    pub(super) retain: bool,
+    pub(super) delay: u32,
+}
+
+impl WillStart {
+    fn new((will, delay): (&Message, u32)) -> Box<Self> {
+        let size = will.payload.len();
+        let (topic, payload) =
+            (clip(&will.topic).into(), will.payload[..size.min(MAX_WILL_PAYLOAD)].into());
+        Box::new(Self { topic, payload, size, qos: will.qos, retain: will.retain, delay })
+    }
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Record {
-    /// These four are of its latest connection.
+    /// These five are of its latest connection.
     pub(super) peer: Option<Peer>,
     pub(super) version: Option<Version>,
     pub(super) user: Option<Box<str>>,
     pub(super) connected_at: Option<String>,
+    pub(super) keep_alive: Option<u16>,
+    /// While it is connected.
+    pub(super) will: Option<Box<WillStart>>,
     pub(super) last_disconnect: Option<Ending>,
     pub(super) last_refusal: Option<Ending>,
     is_connected: bool,
@@ -73,13 +98,14 @@ impl History {
             })
         };
         match *event {
-            Event::Connected { version, user, .. } => {
+            Event::Connected { version, user, keep_alive, will, .. } => {
+                (record.keep_alive, record.will) = (Some(keep_alive), will.map(WillStart::new));
                 (record.peer, record.version, record.user) =
                     (Some(peer), Some(version), user.map(|name| clip(name).into()));
                 (record.connected_at, record.is_connected) = (Some(notice.at.clone()), true);
             }
             Event::Closed { accepted: true, .. } => {
-                (record.last_disconnect, record.is_connected) = (ending(), false)
+                (record.last_disconnect, record.is_connected, record.will) = (ending(), false, None)
             }
             _ => {
                 record.last_refusal = ending();
@@ -124,6 +150,8 @@ mod tests {
             version: Version::V5,
             resumed: false,
             user: None,
+            keep_alive: 0,
+            will: None,
         });
         note(Event::Closed {
             client_id: Some("known"),

@@ -32,6 +32,13 @@ impl Search {
     }
 
     pub(super) fn finds(&self, text: &str) -> bool {
-        self.0.is_empty() || text.to_lowercase().contains(&self.0)
+        match self.0.as_bytes() {
+            [] => true,
+            // It runs for each publish while topics are watched, so the usual case copies nothing.
+            wanted if wanted.len() <= 64 && text.is_ascii() => {
+                text.as_bytes().windows(wanted.len()).any(|part| part.eq_ignore_ascii_case(wanted))
+            }
+            _ => text.to_lowercase().contains(&self.0),
+        }
     }
 }

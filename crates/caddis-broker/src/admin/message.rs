@@ -74,6 +74,13 @@ impl Preview {
         }
         Self { message: MessageBody::from(&start.to_message(now)), size, truncated }
     }
+
+    /// The same for a message without properties.
+    pub(super) fn bare(topic: &str, (start, size): (&[u8], usize), qos: QoS, retain: bool) -> Self {
+        let message =
+            MessageRef { topic, properties: &[], payload: start, qos, retain, expires_at: None };
+        Self::new(message, size, Time::default())
+    }
 }
 
 pub(super) fn qos_of(level: u8) -> Result<QoS, ApiError> {

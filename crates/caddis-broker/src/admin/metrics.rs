@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
 use axum::Json;
 use axum::extract::State;
@@ -11,9 +12,9 @@ use axum::response::IntoResponse;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Admin;
 use super::bridges::{self, BridgeState};
 use super::drain::Drain;
+use super::{Admin, certificates, process};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -114,9 +115,10 @@ impl Exposition {
         help: &str,
         samples: impl IntoIterator<Item = (String, V)>,
     ) {
-        let _ = writeln!(self.0, "# HELP caddis_{name} {help}\n# TYPE caddis_{name} {kind}");
+        let prefix = if name.starts_with("process_") { "" } else { "caddis_" };
+        let _ = writeln!(self.0, "# HELP {prefix}{name} {help}\n# TYPE {prefix}{name} {kind}");
         for (suffix, value) in samples {
-            let _ = writeln!(self.0, "caddis_{name}{suffix} {value}");
+            let _ = writeln!(self.0, "{prefix}{name}{suffix} {value}");
         }
     }
 
@@ -131,9 +133,7 @@ impl Exposition {
         bridges: &[BridgeState],
         value: fn(&BridgeState) -> u64,
     ) {
-        let label = |name: &str| {
-            format!("{{bridge=\"{}\"}}", name.replace('\\', r"\\").replace('"', "\\\""))
-        };
+        let label = |name: &str| format!("{{bridge={}}}", label_value(name));
         if !bridges.is_empty() {
             self.family(
                 name,
@@ -152,6 +152,14 @@ impl Exposition {
             counts.into_iter().map(|(cause, count)| (format!("{{cause=\"{cause}\"}}"), count)),
         );
     }
+}
+
+fn label_value(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+}
+
+fn unix_seconds(at: SystemTime) -> u64 {
+    at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 fn kind_of(name: &str) -> &str {
@@ -258,5 +266,24 @@ pub(super) async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
             [("_sum".to_owned(), time.as_secs_f64()), ("_count".to_owned(), syncs as f64)];
         out.family("store_sync_seconds", "summary", "Time that the disk took to sync.", samples);
     }
+    // Not in turn with the slow pages, which a scrape must not wait for.
+    let started_at = admin.started_at;
+    let reading =
+        tokio::task::spawn_blocking(move || (process::figures(), certificates::expiries(&admin)));
+    let (figures, expiries) = reading.await.unwrap_or_default();
+    if !expiries.is_empty() {
+        let sample = |(key, name, end): (&str, String, SystemTime)| {
+            (format!("{{key=\"{key}\",name={}}}", label_value(&name)), unix_seconds(end))
+        };
+        let help = "The earliest end among the certificates of a file.";
+        out.family(
+            "certificate_expiry_timestamp_seconds",
+            "gauge",
+            help,
+            expiries.into_iter().map(sample),
+        );
+    }
+    out.single("process_start_time_seconds", "When the broker started.", unix_seconds(started_at));
+    figures.into_iter().for_each(|(name, help, value)| out.single(name, help, value));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }

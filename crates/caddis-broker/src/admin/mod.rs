@@ -2,6 +2,7 @@
 
 mod bans;
 mod bridges;
+mod certificates;
 mod clients;
 mod dashboard;
 mod document;
@@ -14,18 +15,23 @@ mod guard;
 mod history;
 mod listing;
 mod long_names;
+mod losses;
 mod message;
 mod metrics;
 mod monitor;
 mod notice;
+mod payloads;
+mod process;
 mod retained;
 mod routes;
+mod samples;
+mod slow_readers;
 mod stream;
 mod subscriptions;
 mod topics;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::routing::get;
@@ -45,6 +51,8 @@ use guard::Guard;
 use listing::{Search, checked_filter, page_size};
 pub use message::MessageBody;
 pub(crate) use monitor::Monitor;
+pub(crate) use samples::spawn_sampler;
+use slow_readers::{MAX_UNREAD, WriteTimeout, count_long_answers};
 
 /// For the head of a request, and again for its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,6 +70,9 @@ struct Admin {
     bookmarks: Arc<long_names::Bookmarks>,
     /// For work that goes through all sessions or messages.
     turns: Arc<Semaphore>,
+    /// A backup takes up the disk until it has been read, so there is one at a time.
+    backup_turn: Arc<Semaphore>,
+    started_at: SystemTime,
 }
 
 impl Admin {
@@ -102,6 +113,8 @@ impl Api {
             monitor,
             bookmarks: Arc::default(),
             turns: Arc::new(Semaphore::new(2)),
+            backup_turn: Arc::new(Semaphore::new(1)),
+            started_at: SystemTime::now(),
         };
         let guard = Arc::new(Guard::new(token, &admin.router().cx.config.admin.allowed_hosts));
         let all = routes::all(admin, token.is_some()).merge(extra.unwrap_or_default());
@@ -124,6 +137,10 @@ impl Api {
                 )
             })
             .layer(Extension(Arc::new(document)))
+            .layer(middleware::from_fn_with_state(
+                Arc::new(Semaphore::new(MAX_UNREAD)),
+                count_long_answers,
+            ))
             .layer(middleware::from_fn_with_state(guard, guard::check));
         Self(router)
     }
@@ -133,7 +150,10 @@ impl Api {
             .timer(TokioTimer::new())
             .header_read_timeout(READ_TIMEOUT)
             .max_buf_size(MAX_HEAD_SIZE)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.0.clone()));
+            .serve_connection(
+                TokioIo::new(WriteTimeout::new(stream)),
+                TowerToHyperService::new(self.0.clone()),
+            );
         async {
             if let Err(error) = connection.await {
                 tracing::debug!("an admin connection ended: {error}");

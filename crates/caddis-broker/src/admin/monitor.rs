@@ -3,11 +3,15 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::events::Feed;
 use super::history::History;
+use super::losses::Losses;
 use super::notice::Notice;
+use super::payloads::LongPayloads;
+use super::samples::Sample;
 use super::topics::TopicWatch;
 use crate::events::{Event, Observer, Tallies};
 use crate::protocol::frames;
@@ -21,6 +25,9 @@ pub(crate) struct Monitor {
     pub(super) recent: Mutex<VecDeque<Arc<Notice>>>,
     pub(super) feeds: RwLock<Vec<Arc<Feed>>>,
     pub(super) topic_watches: RwLock<Vec<Arc<TopicWatch>>>,
+    pub(super) payloads: Mutex<LongPayloads>,
+    pub(super) losses: Losses,
+    pub(super) samples: Mutex<VecDeque<Sample>>,
     tallies: Tallies,
 }
 
@@ -41,9 +48,17 @@ impl Monitor {
 
 impl Observer for Monitor {
     fn observe(&self, event: &Event<'_>) {
+        self.losses.note(event);
         match *event {
-            Event::Routed { .. } => {
-                self.topic_watches.read().iter().for_each(|watch| watch.note(event))
+            Event::Routed { topic, payload, .. } => {
+                let mut id = None;
+                for watch in self.topic_watches.read().iter() {
+                    let keep = |budget| {
+                        let copy = Bytes::copy_from_slice(payload);
+                        self.payloads.lock().keep(topic, copy, budget)
+                    };
+                    watch.note(event, |budget| *id.get_or_insert_with(|| keep(budget)));
+                }
             }
             Event::Packets { client_id, version, is_inbound, bytes } => {
                 for feed in self.feeds.read().iter().filter(|feed| feed.traces(client_id)) {
@@ -76,5 +91,7 @@ impl Observer for Monitor {
     fn flush(&self) {
         self.tallies.flush(|loss, tally| self.tell(Notice::of_loss(loss, tally)));
         self.history.lock().forget_old();
+        let is_watched = !self.topic_watches.read().is_empty();
+        self.payloads.lock().expire(is_watched);
     }
 }

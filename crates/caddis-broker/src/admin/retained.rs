@@ -5,18 +5,23 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::StatusCode;
+use caddis_codec::QoS;
 use caddis_codec::wire::Quoted;
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::listing::PAGE_BYTES;
 use super::message::Preview;
-use super::{Admin, ApiError, ErrorBody, Query, checked_filter, page_size};
-use crate::message::MessageRef;
+use super::{Admin, ApiError, ErrorBody, Query, Search, checked_filter, page_size};
+use crate::message::{Message, MessageRef};
+use crate::router::is_report;
 use crate::session::{Cursor, RetainedSource, Step};
 use crate::transaction::CommitToken;
 
 const DEFAULT_MAX_PAYLOAD: usize = 4096;
+const DELETED_AT_ONCE: usize = 1000;
 /// A page ends once it has been searched for this long.
 const PAGE_TIME: Duration = Duration::from_millis(80);
 
@@ -27,6 +32,8 @@ pub(super) struct Wanted {
     /// The default is `#`.
     #[serde(alias = "topic")]
     filter: Option<String>,
+    /// Part of the topic, in any letter case.
+    search: Option<String>,
     /// The `next` of the page before.
     after: Option<String>,
     /// From 1 to 1,000. The default is 100.
@@ -55,6 +62,7 @@ pub(super) async fn list_retained(
 ) -> Result<Json<RetainedPage>, ApiError> {
     let (limit, filter) = (page_size(wanted.limit)?, checked_filter(wanted.filter)?);
     let from = Bound::Included(admin.bookmarks.place(wanted.after.as_deref())?);
+    let search = Search::new(wanted.search.as_deref());
     let most = wanted.max_payload.unwrap_or(DEFAULT_MAX_PAYLOAD);
     admin
         .off_the_workers(move |admin| {
@@ -65,6 +73,11 @@ pub(super) async fn list_retained(
             let next = loop {
                 match retained.step(&mut cursor, "", now) {
                     Step::Done => break None,
+                    Step::Found(found) if !search.finds(found.topic()) => {
+                        if Instant::now() > deadline {
+                            break Some(found.topic().to_owned());
+                        }
+                    }
                     Step::Skipped if Instant::now() > deadline => break Some(cursor.place()),
                     Step::Skipped => {}
                     Step::Found(found) if messages.len() == limit || bytes > PAGE_BYTES => {
@@ -96,6 +109,11 @@ pub(super) async fn list_retained(
 pub(super) struct Doomed {
     #[serde(alias = "topic")]
     filter: String,
+    /// Only those with this in their topic, in any letter case.
+    search: Option<String>,
+    /// Tells subscribers, by publishing an empty retained message on each topic.
+    #[serde(default)]
+    notify: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -105,39 +123,82 @@ pub(super) struct Deleted {
 
 /// Delete the retained messages that match a filter.
 ///
-/// Subscribers are not told. To tell them, publish an empty retained message.
+/// Subscribers are told only with `notify`.
 #[utoipa::path(delete, path = "/api/v1/retained", tag = "messages", params(Doomed), responses(
     (status = 200, description = "They are gone.", body = Deleted),
     (status = 400, description = "The filter is wrong or missing.", body = ErrorBody),
+    (status = 409, description = "With `notify`, an empty message was refused. Those before it are gone.", body = ErrorBody),
 ))]
 pub(super) async fn delete_retained(
     State(admin): State<Admin>,
     Query(doomed): Query<Doomed>,
 ) -> Result<Json<Deleted>, ApiError> {
     let filter = checked_filter(Some(doomed.filter))?;
-    let deleting = admin.off_the_workers(move |admin| {
-        let (router, now) = (admin.router(), admin.now());
-        let mut cursor = Cursor::new(&filter, Bound::Unbounded, router.retained.last_serial());
-        let (mut deleted, mut token) = (0, CommitToken::NONE);
-        loop {
-            match router.retained.step(&mut cursor, "", now) {
+    // What is published from now on stays.
+    let (retained, serial) = (&admin.router().retained, admin.router().retained.last_serial());
+    let cursor = Cursor::new(&filter, Bound::Unbounded, serial);
+    let mut selection = Selection { cursor, search: Search::new(doomed.search.as_deref()) };
+    let (mut deleted, mut refusal) = (0, None);
+    while refusal.is_none() {
+        let batch;
+        (selection, batch) = admin.off_the_workers(|admin| selection.next_batch(admin)).await?;
+        if batch.is_empty() {
+            break;
+        } else if doomed.notify {
+            let is_old = |topic: &str| retained.has_had_since(topic, serial);
+            let outcomes =
+                join_all(batch.into_iter().map(|it| admin.control.publish_if(it, is_old))).await;
+            deleted += outcomes.iter().flatten().filter(|is_published| **is_published).count();
+            refusal = outcomes.into_iter().find_map(Result::err);
+        } else {
+            let (count, token) =
+                admin.off_the_workers(move |admin| delete(admin, &batch, serial)).await?;
+            deleted += count;
+            admin.control.until_committed(token).await;
+        }
+    }
+    tracing::info!(deleted, "an administrator deleted retained messages on {}", Quoted(&filter));
+    refusal.map_or(Ok(Json(Deleted { deleted })), |error| {
+        let words =
+            format!("{deleted} are deleted, but subscribers cannot be told of more: {error}");
+        Err(ApiError::new(StatusCode::CONFLICT, words))
+    })
+}
+
+/// What is still to be deleted.
+struct Selection {
+    cursor: Cursor,
+    search: Search,
+}
+
+impl Selection {
+    /// For each of some topics, the message that clears it.
+    fn next_batch(mut self, admin: &Admin) -> (Self, Vec<Message>) {
+        let (router, now, mut batch, mut bytes) = (admin.router(), admin.now(), Vec::new(), 0);
+        while batch.len() < DELETED_AT_ONCE && bytes < PAGE_BYTES {
+            match router.retained.step(&mut self.cursor, "", now) {
                 Step::Done => break,
-                Step::Skipped => {}
-                Step::Found(found) => {
-                    let mut tx = router.cx.begin(now);
-                    deleted += usize::from(router.retained.delete(found.topic(), &mut tx));
-                    token.raise(tx.commit());
+                Step::Found(found)
+                    if !is_report(found.topic()) && self.search.finds(found.topic()) =>
+                {
+                    // At QoS 1 it reaches the sessions that are offline too.
+                    let qos = router.cx.config.mqtt.max_qos.min(QoS::AtLeastOnce);
+                    bytes += found.topic().len();
+                    batch.push(Message::new(found.topic(), "").with_qos(qos).with_retain(true));
                 }
+                _ => {}
             }
         }
-        tracing::info!(
-            deleted,
-            "an administrator deleted the retained messages on {}",
-            Quoted(&cursor.filter)
-        );
-        (deleted, token)
-    });
-    let (deleted, token) = deleting.await?;
-    admin.control.until_committed(token).await;
-    Ok(Json(Deleted { deleted }))
+        (self, batch)
+    }
+}
+
+fn delete(admin: &Admin, batch: &[Message], serial: u64) -> (usize, CommitToken) {
+    let (router, mut deleted, mut token) = (admin.router(), 0, CommitToken::NONE);
+    for message in batch.iter().filter(|it| router.retained.has_had_since(&it.topic, serial)) {
+        let mut tx = router.cx.begin(admin.now());
+        deleted += usize::from(router.retained.delete(&message.topic, &mut tx));
+        token.raise(tx.commit());
+    }
+    (deleted, token)
 }

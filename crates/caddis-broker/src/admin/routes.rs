@@ -1,6 +1,7 @@
 //! The routes that every broker has.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::State;
@@ -8,6 +9,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use caddis_codec::ReasonCode;
+use futures_util::StreamExt;
 use serde::Serialize;
 use tokio_util::io::ReaderStream;
 use utoipa::ToSchema;
@@ -19,7 +21,7 @@ use utoipa_axum::routes;
 use super::extract::{BodyLimit, DEFAULT_BODY_LIMIT};
 use super::{
     Admin, ApiError, ErrorBody, JsonBody, MessageBody, Routes, bans, clients, drain, events,
-    explain, metrics, retained, subscriptions, topics,
+    explain, metrics, payloads, retained, samples, subscriptions, topics,
 };
 use crate::router::is_report;
 
@@ -39,6 +41,11 @@ pub(super) fn all(admin: Admin, has_token: bool) -> Routes {
         .routes(routes!(publish))
         .layer(Extension(largest_message))
         .routes(routes!(health))
+        .routes(routes!(liveness))
+        .routes(routes!(reload))
+        .routes(routes!(samples::list_samples))
+        .routes(routes!(payloads::retained_payload))
+        .routes(routes!(payloads::watched_payload))
         .routes(routes!(metrics::metrics))
         .routes(routes!(metrics::overview))
         .routes(routes!(clients::list_clients))
@@ -85,6 +92,35 @@ async fn health(State(Admin { control, .. }): State<Admin>) -> Result<Json<Healt
     }
 }
 
+/// Whether the process works, also while it drains or cannot save. It needs no token.
+#[utoipa::path(get, path = "/livez", tag = "broker", security(()), responses(
+    (status = 200, description = "A restart would not help.", body = Health),
+))]
+async fn liveness() -> Json<Health> {
+    Json(Health { status: "ok" })
+}
+
+#[derive(Serialize, ToSchema)]
+struct Reloaded {
+    /// The settings that have changed, and are not in force until a restart.
+    needs_restart: Vec<String>,
+}
+
+/// Read the users, rules, certificates, bridges and log level again, as SIGHUP does.
+#[utoipa::path(post, path = "/api/v1/reload", tag = "broker", responses(
+    (status = 200, description = "They are in force.", body = Reloaded),
+    (status = 409, description = "This is a test broker, or part of another program.", body = ErrorBody),
+    (status = 422, description = "The settings are wrong, and nothing has changed.", body = ErrorBody),
+))]
+async fn reload(State(Admin { control, .. }): State<Admin>) -> Result<Json<Reloaded>, ApiError> {
+    let words = "this broker does not reload: it is a test broker, is part of another program, or is stopping";
+    let outcome =
+        control.request_reload().await.ok_or_else(|| ApiError::new(StatusCode::CONFLICT, words))?;
+    let needs_restart =
+        outcome.map_err(|words| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, words))?;
+    Ok(Json(Reloaded { needs_restart }))
+}
+
 /// A copy of the store, taken while the broker runs.
 ///
 /// To restore it, put it in the data directory as `caddis.redb` while no broker is using that.
@@ -92,19 +128,22 @@ async fn health(State(Admin { control, .. }): State<Admin>) -> Result<Json<Healt
     (status = 200, description = "The store as of its last commit.", content_type = "application/octet-stream"),
     (status = 503, description = "The copy could not be made.", body = ErrorBody),
 ))]
-async fn backup(State(Admin { control, .. }): State<Admin>) -> Result<impl IntoResponse, ApiError> {
+async fn backup(
+    State(Admin { control, backup_turn, .. }): State<Admin>,
+) -> Result<impl IntoResponse, ApiError> {
     let failed = |error: std::io::Error| {
         ApiError::new(StatusCode::SERVICE_UNAVAILABLE, format!("cannot make a backup: {error}"))
     };
+    // The reader of the last one may be done a moment before this side is.
+    let turn = tokio::time::timeout(Duration::from_secs(1), backup_turn.acquire_owned()).await;
+    let turn = turn.map_err(|_| failed(std::io::Error::other("another is being made or read")))?;
     let file = control.backup().await.map_err(failed)?;
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
         (header::CONTENT_LENGTH, file.metadata().map_err(failed)?.len().to_string()),
     ];
-    Ok((
-        headers,
-        Body::from_stream(ReaderStream::with_capacity(tokio::fs::File::from_std(file), 256 * 1024)),
-    ))
+    let chunks = ReaderStream::with_capacity(tokio::fs::File::from_std(file), 256 * 1024);
+    Ok((headers, Body::from_stream(chunks.inspect(move |_| _ = &turn))))
 }
 
 /// This document.

@@ -1,5 +1,6 @@
 //! The live stream of last values.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, SystemTime};
@@ -16,30 +17,45 @@ use super::long_names::clip;
 use super::message::Preview;
 use super::notice::timestamp;
 use super::stream::{self, Source};
-use super::{Admin, ApiError, ErrorBody, Monitor, Query, checked_filter};
+use super::{Admin, ApiError, ErrorBody, Monitor, Query, Search, checked_filter};
 use crate::events::{Event, Stats};
-use crate::message::MessageRef;
 
 const PERIOD: Duration = Duration::from_millis(250);
-/// In one period. With the next two, this bounds a watcher's memory.
+/// In one period. With the next three, this bounds a watcher's memory.
 const MAX_TOPICS: usize = 1000;
 const MAX_TOPIC_SIZE: usize = 1024;
 const MAX_PAYLOAD: usize = 1024;
+const MAX_ALL_EARLIER: usize = 1000;
+const MAX_EARLIER: usize = 100;
 
+/// One message, with the start of its payload.
 #[derive(Default)]
-struct Last {
+struct Value {
     client_id: String,
     start: Vec<u8>,
     size: usize,
+    payload_id: Option<u64>,
     qos: QoS,
     retain: bool,
-    count: u64,
+    at: Option<SystemTime>,
+}
+
+#[derive(Default)]
+struct Changed {
+    /// For each topic its latest values, oldest first, and how many there were.
+    topics: HashMap<String, (VecDeque<Value>, u64)>,
+    /// The values that are not the last of their topics.
+    earlier: usize,
+    /// The messages that did not fit.
+    missed: u64,
 }
 
 pub(super) struct TopicWatch {
     filter: String,
-    /// With the number of messages that did not fit.
-    changed: Mutex<(HashMap<String, Last>, u64)>,
+    search: Search,
+    most_earlier: usize,
+    memory_budget: usize,
+    changed: Mutex<Changed>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -50,36 +66,64 @@ pub(super) struct TopicChanges {
 }
 
 #[derive(Serialize, ToSchema)]
-struct LastValue {
+struct SeenMessage {
     #[serde(flatten)]
     message: Preview,
+    /// If the payload is cut short, what `/api/v1/topics/payload` calls it.
+    payload_id: Option<u64>,
     /// The publisher, unless that was the broker.
     client_id: Option<String>,
     /// In RFC 3339.
     at: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct LastValue {
+    #[serde(flatten)]
+    last: SeenMessage,
     /// Messages on the topic since the last event.
     count: u64,
+    /// Some of the others among those, oldest first, if `earlier` asked for them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    earlier: Vec<SeenMessage>,
 }
 
 impl TopicWatch {
-    pub(super) fn note(&self, event: &Event<'_>) {
+    /// `keep` is given the memory budget, keeps the whole payload, and gives its id.
+    pub(super) fn note(&self, event: &Event<'_>, keep: impl FnOnce(usize) -> u64) {
         let Event::Routed { client_id, topic, payload, qos, retain } = *event else { return };
-        if !topic::matches(&self.filter, topic) {
+        if !topic::matches(&self.filter, topic) || !self.search.finds(topic) {
             return;
         }
-        let (changed, missed) = &mut *self.changed.lock();
-        if changed.len() < MAX_TOPICS
-            && topic.len() <= MAX_TOPIC_SIZE
-            && !changed.contains_key(topic)
+        let Changed { topics, earlier, missed } = &mut *self.changed.lock();
+        if topics.len() < MAX_TOPICS && topic.len() <= MAX_TOPIC_SIZE && !topics.contains_key(topic)
         {
-            changed.insert(topic.to_owned(), Last::default());
+            topics.insert(topic.to_owned(), Default::default());
         }
-        let Some(last) = changed.get_mut(topic) else { return *missed += 1 };
-        (*clip(client_id.unwrap_or_default())).clone_into(&mut last.client_id);
-        payload[..payload.len().min(MAX_PAYLOAD)].clone_into(&mut last.start);
-        (last.size, last.qos, last.retain, last.count) =
-            (payload.len(), qos, retain, last.count + 1);
+        let Some((values, count)) = topics.get_mut(topic) else { return *missed += 1 };
+        let is_full = values.len() > self.most_earlier || *earlier >= MAX_ALL_EARLIER;
+        *earlier += usize::from(!is_full && !values.is_empty());
+        // The oldest lends its buffers.
+        let mut value = is_full.then(|| values.pop_front()).flatten().unwrap_or_default();
+        (*clip(client_id.unwrap_or_default())).clone_into(&mut value.client_id);
+        payload[..payload.len().min(MAX_PAYLOAD)].clone_into(&mut value.start);
+        value.payload_id = (payload.len() > MAX_PAYLOAD).then(|| keep(self.memory_budget));
+        (value.size, value.qos, value.retain) = (payload.len(), qos, retain);
+        value.at = (self.most_earlier > 0).then(SystemTime::now);
+        values.push_back(value);
+        *count += 1;
     }
+}
+
+fn last_value((topic, (values, count)): (String, (VecDeque<Value>, u64))) -> Option<LastValue> {
+    let show = |value: Value| SeenMessage {
+        message: Preview::bare(&topic, (&value.start, value.size), value.qos, value.retain),
+        payload_id: value.payload_id,
+        client_id: Some(value.client_id).filter(|id| !id.is_empty()),
+        at: timestamp(value.at.unwrap_or_else(SystemTime::now)),
+    };
+    let mut earlier: Vec<_> = values.into_iter().map(show).collect();
+    Some(LastValue { last: earlier.pop()?, count, earlier })
 }
 
 impl Source for TopicWatch {
@@ -96,31 +140,10 @@ impl Source for TopicWatch {
     async fn next(&self) -> Vec<Arc<TopicChanges>> {
         loop {
             tokio::time::sleep(PERIOD).await;
-            let (changed, missed) = std::mem::take(&mut *self.changed.lock());
-            let at = timestamp(SystemTime::now());
-            let show =
-                |(topic, Last { client_id, start, size, qos, retain, count }): (String, Last)| {
-                    let message = MessageRef {
-                        topic: &topic,
-                        properties: &[],
-                        payload: &start,
-                        qos,
-                        retain,
-                        expires_at: None,
-                    };
-                    let message = Preview::new(message, size, Default::default());
-                    LastValue {
-                        message,
-                        client_id: Some(client_id).filter(|id| !id.is_empty()),
-                        at: at.clone(),
-                        count,
-                    }
-                };
-            if missed > 0 || !changed.is_empty() {
-                return vec![Arc::new(TopicChanges {
-                    topics: changed.into_iter().map(show).collect(),
-                    missed,
-                })];
+            let Changed { topics, missed, .. } = std::mem::take(&mut *self.changed.lock());
+            if missed > 0 || !topics.is_empty() {
+                let topics = topics.into_iter().filter_map(last_value).collect();
+                return vec![Arc::new(TopicChanges { topics, missed })];
             }
         }
     }
@@ -133,6 +156,11 @@ pub(super) struct Wanted {
     /// The default is `#`.
     #[serde(alias = "topic")]
     filter: Option<String>,
+    /// Part of the topic, in any letter case.
+    search: Option<String>,
+    /// Adds up to this many of the values that came between two events. At most 100.
+    #[serde(default)]
+    earlier: usize,
 }
 
 /// Stream the last value of each topic that changes, four times a second.
@@ -146,8 +174,15 @@ pub(super) async fn stream_topics(
     State(admin): State<Admin>,
     Query(wanted): Query<Wanted>,
 ) -> Result<Response, ApiError> {
-    stream::respond(
-        &admin,
-        TopicWatch { filter: checked_filter(wanted.filter)?, changed: Mutex::default() },
-    )
+    if wanted.earlier > MAX_EARLIER {
+        return Err(ApiError::field("earlier", format_args!("may be at most {MAX_EARLIER}")));
+    }
+    let watch = TopicWatch {
+        filter: checked_filter(wanted.filter)?,
+        search: Search::new(wanted.search.as_deref()),
+        most_earlier: wanted.earlier,
+        memory_budget: admin.router().cx.budget.limit(),
+        changed: Mutex::default(),
+    };
+    stream::respond(&admin, watch)
 }

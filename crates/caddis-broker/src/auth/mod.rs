@@ -42,6 +42,7 @@ pub(crate) use method::{Answer, Outcome};
 pub use method::{AuthFuture, AuthMethod, AuthRequest, AuthStep};
 pub use passwords::edited_password_file;
 pub(crate) use policy::Policy;
+pub use quota::network_of;
 pub(crate) use quota::{Census, Handshake, Place};
 pub(crate) use rights::{Rights, Rules};
 pub(crate) use secret::Secret;

@@ -13,7 +13,8 @@ use crate::events::CloseCause;
 const TOLD_OF_EXCESS: usize = 64;
 
 /// Whoever has one IPv6 address usually has its whole /64.
-pub(super) fn network_of(address: IpAddr) -> IpAddr {
+#[doc(hidden)]
+pub fn network_of(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,

@@ -78,6 +78,12 @@ struct Running {
 pub(crate) struct Bridges(Mutex<Vec<Running>>);
 
 impl Bridges {
+    /// The name of each that shows a certificate, and that file.
+    pub(crate) fn certificates(&self) -> Vec<(String, std::path::PathBuf)> {
+        let file_of = |it: &Running| Some((it.settings.name.clone(), it.settings.cert.clone()?));
+        self.0.lock().iter().filter_map(file_of).collect()
+    }
+
     pub(crate) fn statuses(&self) -> Vec<Arc<Status>> {
         self.0.lock().iter().map(|running| running.status.clone()).collect()
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tracing::{error, info};
@@ -24,6 +25,8 @@ use crate::transport::{Accepted, Failure, Opened, PacketPerWrite, Port, Shift};
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 const ACCEPT_ERROR_INTERVAL: Duration = Duration::from_secs(10);
+/// What clients leave for the admin address, so that a broker that is full is not taken for dead.
+const SPARE_DESCRIPTORS: usize = 6;
 
 /// Clients of a Unix socket have no address, so they are numbered.
 static LAST_UNIX_CLIENT: AtomicU64 = AtomicU64::new(0);
@@ -41,7 +44,9 @@ impl Acceptor {
         let (guard, this) = (TaskGuard::new(&self.shared), Arc::new(self));
         tokio::spawn(async move {
             let welcome = |socket, shift| this.accepted(socket, shift);
-            guard.until_shutdown(accept(&this.port, &this.shared, welcome)).await;
+            let has_admin = this.shared.services.router.cx.config.admin.listen.is_some();
+            let spares = if has_admin { SPARE_DESCRIPTORS } else { 0 };
+            guard.until_shutdown(accept(&this.port, &this.shared, spares, welcome)).await;
         });
     }
 
@@ -163,15 +168,28 @@ pub(super) async fn accept_requests(port: Arc<Port>, guard: TaskGuard, api: crat
             tokio::spawn(async move { guard.until_shutdown(serving).await });
         }
     };
-    guard.until_shutdown(accept(&port, guard.shared(), welcome)).await;
+    guard.until_shutdown(accept(&port, guard.shared(), 0, welcome)).await;
 }
 
-async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(Accepted, Shift)) {
-    let address = port.address();
+/// It accepts only while it holds `spare_count` descriptors, and lets go of them when there are no more.
+async fn accept(
+    port: &Port,
+    shared: &Shared,
+    spare_count: usize,
+    welcome: impl Fn(Accepted, Shift),
+) {
+    let (address, mut spares) = (port.address(), Vec::new());
     let mut backoff = FIRST_BACKOFF;
     let (mut quiet_until, mut is_reported) = (Time::START, false);
     loop {
-        match poll_fn(|cx| port.poll_accept(cx, &welcome)).await {
+        let reserved = (spares.len()..spare_count).try_for_each(|_| {
+            Socket::new(Domain::IPV4, Type::STREAM, None).map(|spare| spares.push(spare))
+        });
+        let accepted = match reserved {
+            Ok(()) => poll_fn(|cx| port.poll_accept(cx, &welcome)).await,
+            Err(error) => Err(error),
+        };
+        match accepted {
             Ok(()) => {
                 if std::mem::take(&mut is_reported) {
                     info!("accepting connections on {address} again");
@@ -184,6 +202,7 @@ async fn accept(port: &Port, shared: &Shared, welcome: impl Fn(Accepted, Shift))
                     ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset
                 ) => {}
             Err(error) => {
+                spares.clear();
                 let now = shared.clock.now();
                 if now >= quiet_until {
                     error!("cannot accept connections on {address}, and will keep trying: {error}");

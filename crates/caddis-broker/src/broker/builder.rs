@@ -98,6 +98,14 @@ impl Builder {
             admin_ports: ports(&admin),
 
             listener_urls: mqtt.iter().map(|bound| bound.url.clone()).collect(),
+            #[cfg(feature = "tls")]
+            tls: mqtt
+                .iter()
+                .filter_map(|it| {
+                    Some((it.url.clone(), plan.entrances[it.endpoint].layers.tls.clone()?))
+                })
+                .collect(),
+            reloads: Default::default(),
             started_at: shared.clock.now(),
             running_timers: Default::default(),
             clock_moved: Default::default(),
@@ -139,6 +147,10 @@ impl Builder {
                 TaskGuard::new(&shared),
                 api,
             ));
+        }
+        #[cfg(feature = "admin")]
+        if plan.admin.is_some() {
+            crate::admin::spawn_sampler(control.clone(), monitor);
         }
         super::reports::spawn(&control);
         Ok(broker)

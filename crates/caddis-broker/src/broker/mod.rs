@@ -83,6 +83,12 @@ impl Broker {
     /// applies them to connected clients. On an error nothing changes. Other settings take a restart,
     /// which the log says if they differ.
     pub async fn reload(&self, config: Config) -> Result<(), ConfigError> {
+        self.reload_and_report(config).await.map(drop)
+    }
+
+    /// Gives the changes that take a restart.
+    #[doc(hidden)]
+    pub async fn reload_and_report(&self, config: Config) -> Result<Vec<String>, ConfigError> {
         let reloader = self.reloader.clone();
         let reloading = self.control.0.runtime.spawn_blocking(move || reloader.reload(config));
         reloading.await.unwrap_or_else(|_| Err(ConfigError::new("the broker has stopped")))

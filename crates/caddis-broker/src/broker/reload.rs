@@ -21,8 +21,9 @@ pub(super) struct Reloader {
 }
 
 impl Reloader {
-    /// Reads files, so it must not run on a worker. It changes everything or nothing.
-    pub(super) fn reload(&self, mut config: Config) -> Result<(), ConfigError> {
+    /// Reads files, so it must not run on a worker. It changes everything or nothing, and
+    /// gives the changes that take a restart.
+    pub(super) fn reload(&self, mut config: Config) -> Result<Vec<String>, ConfigError> {
         let mut listeners = self.listeners.lock();
         let shared = &self.control.0.shared;
         let (access, router) = (&shared.services.access, &shared.services.router);
@@ -52,6 +53,6 @@ impl Reloader {
         if !left_out.is_empty() {
             warn!("changes to {} take a restart", left_out.join(", "));
         }
-        Ok(())
+        Ok(left_out)
     }
 }

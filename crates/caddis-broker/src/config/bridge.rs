@@ -216,7 +216,7 @@ pub(crate) struct Destination {
 }
 
 impl Destination {
-    fn parse(url: &str) -> Result<Self, &'static str> {
+    pub(crate) fn parse(url: &str) -> Result<Self, &'static str> {
         let rest = url.split_once("://").map_or("", |(_, rest)| rest);
         let (address, path) =
             url.split_at(url.len() - rest.len() + rest.find(['/', '?']).unwrap_or(rest.len()));

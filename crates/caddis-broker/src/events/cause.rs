@@ -398,7 +398,7 @@ pub enum DropCause {
     Rejected(ReasonCode),
     #[error("the far broker refused it with {0}")]
     FarRefused(ReasonCode),
-    #[error("the far broker closes the connection whenever it is sent this message, or ignores it")]
+    #[error("the far broker closes the connection whenever it gets this message, or ignores it")]
     FarClosed,
     #[error("larger than the far broker's Maximum Packet Size, or the bridge's max_packet_size")]
     FarTooLarge,

@@ -74,6 +74,10 @@ pub enum Event<'a> {
         version: Version,
         resumed: bool,
         user: Option<&'a str>,
+        /// In seconds, as it was negotiated.
+        keep_alive: u16,
+        /// With its delay in seconds.
+        will: Option<(&'a Message, u32)>,
     },
     /// `client_id` is there once a CONNECT has been read, and `accepted` if it was let in.
     Closed {
@@ -127,6 +131,12 @@ pub enum Event<'a> {
         request: Request,
         topic: &'a str,
         cause: Refusal,
+    },
+    /// A publish was turned down in the only way left, and a `Closed` with that cause follows.
+    RefusedByClosing {
+        client_id: &'a str,
+        topic: &'a str,
+        cause: &'a Refusal,
     },
     /// Messages will not reach `client_id`, which may also be the filter of a shared group.
     Dropped {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use crate::connection::Shared;
@@ -20,6 +20,7 @@ use crate::message::Time;
 use crate::transaction::{CommitToken, Urgency};
 use crate::transport::Port;
 pub use error::RequestError;
+pub use operate::ReloadRequest;
 pub(crate) use publish::encoded_len;
 
 /// A share in a running broker that does not keep it running.
@@ -36,6 +37,11 @@ pub(crate) struct Parts {
     #[cfg(feature = "bridge")]
     pub(crate) bridges: crate::bridge::Bridges,
     pub(crate) listener_urls: Vec<String>,
+    /// The listeners that have TLS, by their bound URLs.
+    #[cfg(feature = "tls")]
+    pub(crate) tls: Vec<(String, Arc<crate::transport::Tls>)>,
+    /// There once the program that has the settings has offered to read them again.
+    pub(crate) reloads: Mutex<Option<mpsc::Sender<ReloadRequest>>>,
     pub(crate) started_at: Time,
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(crate) running_timers: Mutex<()>,

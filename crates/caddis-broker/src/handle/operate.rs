@@ -4,12 +4,33 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
+use tokio::sync::{mpsc, oneshot};
+
 use super::Control;
 use crate::connection::Shared;
 use crate::router::Dismissal;
 use crate::transaction::{CommitToken, Ticket};
 
+/// It is answered with the changes that take a restart, or with why nothing changed.
+#[doc(hidden)]
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
+
 impl Control {
+    /// What the admin API is asked from now on.
+    #[doc(hidden)]
+    pub fn reload_requests(&self) -> mpsc::Receiver<ReloadRequest> {
+        let (sender, requests) = mpsc::channel(1);
+        *self.0.reloads.lock() = Some(sender);
+        requests
+    }
+
+    /// Nothing if nobody takes such requests.
+    pub(crate) async fn request_reload(&self) -> Option<Result<Vec<String>, String>> {
+        let (sender, (request, outcome)) = (self.0.reloads.lock().clone()?, oneshot::channel());
+        sender.send(request).await.ok()?;
+        outcome.await.ok()
+    }
+
     pub(crate) fn shared(&self) -> &Shared {
         &self.0.shared
     }

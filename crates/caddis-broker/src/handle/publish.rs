@@ -15,6 +15,15 @@ use crate::transaction::Ticket;
 impl Control {
     #[doc(hidden)]
     pub async fn publish(&self, message: Message) -> Result<(), RequestError> {
+        self.publish_if(message, |_| true).await.map(drop)
+    }
+
+    /// `is_wanted` is asked about the topic before each try, and so after any wait. False if it said no.
+    pub(crate) async fn publish_if(
+        &self,
+        message: Message,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<bool, RequestError> {
         let Shared { services, clock, tasks } = &*self.0.shared;
         check(&message, services.router.cx.config.limits.max_packet_size)?;
         let message = OwnedMessage::new(message);
@@ -33,12 +42,15 @@ impl Control {
                 Some(ticket) if ticket.is_called() => Backpressure::Waited(cx.waker()),
                 Some(_) => return Poll::Pending,
             };
+            if !is_wanted(&message.as_given().topic) {
+                return Poll::Ready(Ok(None));
+            }
             let origin = Origin { publisher: None, rights: None, backpressure, is_saved: false };
             let mut tx = services.router.cx.begin(clock.now());
             let published =
                 services.router.publish(message.at(tx.now), origin, &mut Route::default(), &mut tx);
             match published.map_err(RequestError::from_refusal)? {
-                Published::Accepted => Poll::Ready(Ok(tx.commit())),
+                Published::Accepted => Poll::Ready(Ok(Some(tx.commit()))),
                 Published::Wait(ticket) => {
                     waiting = Some(ticket);
                     Poll::Pending
@@ -46,7 +58,8 @@ impl Control {
             }
         })
         .await?;
-        self.until_committed(token).await.ok_or_else(RequestError::stopped)
+        let Some(token) = token else { return Ok(false) };
+        self.until_committed(token).await.map(|()| true).ok_or_else(RequestError::stopped)
     }
 }
 

@@ -103,7 +103,15 @@ impl Consumer {
 
         session.lock().wait_for(token);
         let (peer, version) = (Peer::InProcess, Version::V5);
-        router.cx.report(&Event::Connected { client_id, peer, version, resumed, user: None });
+        router.cx.report(&Event::Connected {
+            client_id,
+            peer,
+            version,
+            resumed,
+            user: None,
+            keep_alive: 0,
+            will: None,
+        });
         Ok(Self {
             shared: shared.clone(),
             session,

@@ -18,8 +18,8 @@ pub(crate) struct ClientOptions<'a> {
 
 /// The authorities in `ca`, or else the public ones, which are built in.
 /// `identity` names the files of a client certificate and its key.
-#[doc(hidden)]
-pub fn client_settings(
+#[cfg(feature = "callback")]
+pub(crate) fn client_settings(
     ca: Option<&Path>,
     identity: Option<(&Path, &Path)>,
 ) -> Result<ClientConfig, ConfigError> {
@@ -56,4 +56,11 @@ pub(crate) fn client_settings_with(
 
 fn read<T>(path: &Path, parse: fn(&str) -> Result<T, String>) -> Result<T, ConfigError> {
     parse(&pem::read(path)?).map_err(|problem| ConfigError::new(problem).at(path.display()))
+}
+
+/// The earliest end among the certificates of a file, if that can be read.
+#[cfg(feature = "bridge")]
+pub(crate) fn expiry_in(path: &Path) -> Option<std::time::SystemTime> {
+    let chain = read(path, pem::certificates).ok()?;
+    chain.iter().filter_map(|der| Some(super::Certificate::parse(der).ok()?.term().1)).min()
 }

@@ -45,6 +45,10 @@ pub(crate) struct Trust {
 }
 
 impl Trust {
+    pub(crate) fn expiry(&self) -> Option<SystemTime> {
+        self.certificates.iter().map(|certificate| certificate.term().1).min()
+    }
+
     /// The error is worded to follow the name of the file.
     pub(crate) fn new(
         trusted: &[CertificateDer<'_>],
@@ -123,15 +127,21 @@ impl Trust {
             }
             _ => false,
         };
-        let Some(own) = deserves_another_look.then(|| Certificate::parse(own).ok()).flatten()
-        else {
+        // Nobody should be told to set legacy_certs for a server that it would not let pass.
+        let is_of_form =
+            matches!(fault, CertificateFault::Version1 | CertificateFault::IsAuthority);
+        let needs_path = deserves_another_look || (is_of_form && role == Role::Server);
+        let Some(own) = needs_path.then(|| Certificate::parse(own).ok()).flatten() else {
             return Err(fault);
         };
+        let shown: Vec<_> = shown.iter().filter_map(|der| Certificate::parse(der).ok()).collect();
+        if !deserves_another_look {
+            return Err(checker.find_path(&own, &shown).err().unwrap_or(fault));
+        }
         // webpki stops at the dates, before it would come to this.
         if !self.leniency.legacy && own.is_authority() == Some(true) {
             return Err(CertificateFault::IsAuthority);
         }
-        let shown: Vec<_> = shown.iter().filter_map(|der| Certificate::parse(der).ok()).collect();
         self.check_revocation(&checker.find_path(&own, &shown)?).map(|()| false)
     }
 

@@ -354,18 +354,18 @@ fn accept(
     router.attach(&session, consumer, &departure, &mut tx);
     let waits_for = tx.commit();
 
+    let keep_alive = common.imposed_keep_alive(options.keep_alive).unwrap_or(options.keep_alive);
     common.report(&Event::Connected {
         client_id: &session.client_id,
         peer: common.peer,
         version,
         resumed,
         user: admission.login.identity.name(),
+        keep_alive,
+        will: departure.will.as_ref().map(|will| (will.message.as_given(), will.delay)),
     });
 
-    let negotiated = Negotiated {
-        keep_alive: common.imposed_keep_alive(options.keep_alive).unwrap_or(options.keep_alive),
-        problem_information: options.problem_information,
-    };
+    let negotiated = Negotiated { keep_alive, problem_information: options.problem_information };
     let mut active = Active::new(session, negotiated, departure, admission.exchange.take());
     active.login = ActiveLogin::new(std::mem::take(&mut admission.login), now);
     active.rate_limit = RateLimit::new(limits, now);

@@ -276,10 +276,11 @@ impl Active {
                         | Refusal::TooManyRetained(_)
                         | Refusal::RetainedTooLarge(_)
                 ));
+        let (client_id, peer) = (common.client_id(), common.peer);
         if !can_tell && !is_harmless {
+            common.report(&Event::RefusedByClosing { client_id, topic: &topic, cause: &refusal });
             return Err(refusal.into());
         }
-        let (client_id, peer) = (common.client_id(), common.peer);
         common.report(&Event::Refused {
             client_id,
             peer,

@@ -229,6 +229,11 @@ impl Retained {
         (messages.len(), messages.bytes)
     }
 
+    /// Whether the topic has a message that was there when `last_serial` gave `serial`.
+    pub(crate) fn has_had_since(&self, topic: &str, serial: u64) -> bool {
+        self.messages.read().by_topic.get(topic).is_some_and(|entry| entry.serial <= serial)
+    }
+
     pub(crate) fn get(&self, topic: &str) -> Option<Stored> {
         self.messages.read().by_topic.get(topic).map(|entry| entry.message.clone())
     }

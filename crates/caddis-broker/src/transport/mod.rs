@@ -8,6 +8,8 @@ pub(crate) mod invariants;
 mod packet_per_write;
 mod port;
 mod proxy;
+#[cfg(feature = "bridge")]
+mod remote;
 mod socket;
 #[cfg(feature = "tls")]
 mod tls;
@@ -29,6 +31,8 @@ pub(crate) use dial::{dial, explain_dialing};
 pub(crate) use handshake::{Failure, Layers, Opened};
 pub(crate) use packet_per_write::PacketPerWrite;
 pub(crate) use port::{Port, Shift};
+#[cfg(feature = "bridge")]
+pub use remote::{Remote, RemoteTls};
 pub(crate) use socket::{Accepted, Address, TcpOptions};
 #[cfg(feature = "tls")]
 pub(crate) use tls::{Loaded, Tls, Watch};

@@ -17,6 +17,7 @@ pub(crate) fn routes(stage: Stage) -> Routes {
     OpenApiRouter::new()
         .routes(routes!(records::list_messages, records::clear_recording))
         .routes(routes!(records::list_packets))
+        .routes(routes!(records::read_history))
         .routes(routes!(wait::wait_for))
         .routes(routes!(faults::list_faults, faults::add_fault, faults::clear_faults))
         .routes(routes!(faults::clear_fault))
@@ -25,5 +26,6 @@ pub(crate) fn routes(stage: Stage) -> Routes {
         .routes(routes!(scene::read_clock, scene::advance_clock))
         .routes(routes!(scene::reset))
         .routes(routes!(authority::read_ca))
+        .routes(routes!(authority::issue_certificate))
         .with_state(stage)
 }

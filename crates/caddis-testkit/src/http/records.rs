@@ -212,15 +212,47 @@ pub(super) async fn list_packets(
     Query(query): Query<PacketQuery>,
 ) -> Result<Json<PacketList>, ApiError> {
     let pattern = checked(Pattern {
-        kind: Kind::Packet,
         client_id: query.client_id,
         topic: query.topic,
         packet_type: packet_type(query.packet.as_deref())?,
         direction: query.direction.map(Way::into),
+        ..Pattern::of(Kind::Packet)
     })?;
     let recorder = &stage.rig.recorder;
     let packets = recorder.find(&pattern, Happening::packet).iter().map(PacketBody::from).collect();
     Ok(Json(PacketList { packets, overflowed: recorder.overflowed() }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct HistoryQuery {
+    /// Only this many of the latest entries.
+    last: Option<usize>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct History {
+    /// Oldest first.
+    lines: Vec<String>,
+    /// How many entries the recording has forgotten.
+    overflowed: u64,
+}
+
+/// Everything recorded, one line each, for a person to read.
+#[utoipa::path(get, path = "/api/v1/test/history", tag = "test", params(HistoryQuery), responses(
+    (status = 200, description = "The conversation.", body = History),
+    (status = 400, description = "A parameter is wrong.", body = ErrorBody),
+))]
+pub(super) async fn read_history(
+    State(stage): State<Stage>,
+    Query(query): Query<HistoryQuery>,
+) -> Json<History> {
+    let recorder = &stage.rig.recorder;
+    Json(History {
+        lines: recorder.tell(query.last.unwrap_or(usize::MAX), true),
+        overflowed: recorder.overflowed(),
+    })
 }
 
 pub(super) fn checked(pattern: Pattern) -> Result<Pattern, ApiError> {

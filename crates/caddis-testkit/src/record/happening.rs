@@ -37,6 +37,16 @@ impl Happening {
         packet: Packet(PacketRecord),
     }
 
+    pub(super) fn payload(&self) -> Option<&[u8]> {
+        match self {
+            Self::Published(published) => Some(&published.payload),
+            Self::Packet(PacketRecord { packet: Packet::Publish(publish), .. }) => {
+                Some(&publish.payload)
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn client_id(&self) -> Option<&str> {
         match self {
             Self::Connected(Connection { client_id, .. })
@@ -116,7 +126,7 @@ fn show_packet(record: &PacketRecord, f: &mut fmt::Formatter<'_>) -> fmt::Result
     record.fault.iter().try_for_each(|fault| write!(f, " ({fault})"))
 }
 
-fn show_payload(payload: &[u8]) -> String {
+pub(super) fn show_payload(payload: &[u8]) -> String {
     str::from_utf8(payload)
         .map_or_else(|_| format!("{} bytes", payload.len()), |text| Quoted(text).to_string())
 }

@@ -1,5 +1,6 @@
 //! What a test can read back.
 
+mod content;
 mod happening;
 mod pattern;
 mod recorder;
@@ -10,6 +11,7 @@ use std::ops::Deref;
 use caddis_broker::Message;
 use caddis_codec::{Packet, QoS, ReasonCode, Version};
 
+pub(crate) use content::Content;
 pub(crate) use happening::Happening;
 pub(crate) use pattern::{Kind, Pattern, aims_at};
 pub(crate) use recorder::Recorder;

@@ -5,7 +5,7 @@ use std::fmt;
 use caddis_codec::wire::Quoted;
 use caddis_codec::{PacketType, topic};
 
-use super::{Direction, Happening};
+use super::{Content, Direction, Happening};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -22,6 +22,8 @@ pub(crate) struct Pattern {
     pub(crate) topic: Option<String>,
     pub(crate) packet_type: Option<PacketType>,
     pub(crate) direction: Option<Direction>,
+    /// All of them must hold.
+    pub(crate) contents: Vec<Content>,
 }
 
 fn unshared(filter: &str) -> &str {
@@ -35,7 +37,14 @@ pub(crate) fn aims_at(filter: &str, topics: &[String]) -> bool {
 
 impl Pattern {
     pub(crate) fn of(kind: Kind) -> Self {
-        Self { kind, client_id: None, topic: None, packet_type: None, direction: None }
+        Self {
+            kind,
+            client_id: None,
+            topic: None,
+            packet_type: None,
+            direction: None,
+            contents: Vec::new(),
+        }
     }
 
     pub(crate) fn client(self, client_id: &str) -> Self {
@@ -46,8 +55,23 @@ impl Pattern {
         Self { topic: Some(filter.to_owned()), ..self }
     }
 
-    pub(crate) fn check(&self) -> Result<(), caddis_codec::Error> {
-        self.topic.as_deref().map_or(Ok(()), topic::validate_filter)
+    pub(crate) fn packet(packet_type: PacketType, direction: Direction) -> Self {
+        Self {
+            packet_type: Some(packet_type),
+            direction: Some(direction),
+            ..Self::of(Kind::Packet)
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if !self.contents.is_empty() && self.packet_type.is_some_and(|it| it != PacketType::Publish)
+        {
+            return Err("only a PUBLISH has a payload".to_owned());
+        }
+        self.topic
+            .as_deref()
+            .map_or(Ok(()), topic::validate_filter)
+            .map_err(|error| error.to_string())
     }
 
     pub(super) fn matches(&self, happening: &Happening) -> bool {
@@ -76,6 +100,10 @@ impl Pattern {
         };
         is_wanted
             && self.client_id.as_deref().is_none_or(|wanted| happening.client_id() == Some(wanted))
+            && self
+                .contents
+                .iter()
+                .all(|it| happening.payload().is_some_and(|payload| it.is_in(payload)))
     }
 }
 
@@ -91,6 +119,9 @@ impl fmt::Display for Pattern {
         }
         self.direction.iter().try_for_each(|direction| write!(f, " {direction}"))?;
         self.topic.iter().try_for_each(|topic| write!(f, " on {}", Quoted(topic)))?;
+        for (index, content) in self.contents.iter().enumerate() {
+            write!(f, " {} {content}", if index == 0 { "with" } else { "and" })?;
+        }
         self.client_id
             .iter()
             .try_for_each(|client_id| write!(f, " of client {}", Quoted(client_id)))

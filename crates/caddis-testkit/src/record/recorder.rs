@@ -78,7 +78,10 @@ impl Recorder {
                 self.log.lock().closing += 1;
                 Happening::Disconnected(disconnection(client_id, cause, ending))
             }
-            Event::Routed { .. } | Event::Packets { .. } | Event::Bridge { .. } => return,
+            Event::Routed { .. }
+            | Event::Packets { .. }
+            | Event::Bridge { .. }
+            | Event::RefusedByClosing { .. } => return,
             Event::Released => return self.change(|log| log.closing -= 1),
             Event::Closed { cause: CloseCause::Silent | CloseCause::HealthProbe(_), .. } => return,
             Event::Closed { client_id, cause, .. } => {

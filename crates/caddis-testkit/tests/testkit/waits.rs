@@ -161,3 +161,52 @@ fn wait_after_clearing_the_recording_sees_only_what_is_new() {
         assert_eq!(broker.wait_for_message("#").await.unwrap().topic, "new");
     });
 }
+
+#[test]
+fn wait_is_narrowed_by_payload_or_json_field() {
+    with_broker(async |broker| {
+        let _client = Client::new(broker, V5, "pump").await.subscribed("3").await;
+        let payloads = ["{", "on", r#"{"a": [{"b": 1}]}"#, r#"{"a": [{"b": 2.0}], "c.d": null}"#];
+        for (index, payload) in payloads.into_iter().enumerate() {
+            broker.publish(Message::new(index.to_string(), payload)).await.unwrap();
+        }
+        let any = || broker.wait_for_message("#").timeout(Duration::ZERO);
+
+        assert_eq!(any().payload("on").await.unwrap().topic, "1");
+        assert_eq!(any().payload_contains("b").await.unwrap().topic, "2");
+        assert_eq!(any().json("/a/0/b", 1).await.unwrap().topic, "2");
+        assert_eq!(any().json("a.0.b", 2).json("c.d", ()).await.unwrap().topic, "3");
+        broker.wait_for_packet(PacketType::Publish, ToClient).json("a.0.b", 2).await.unwrap();
+        let error = any().json("a.0.b", "1").await.unwrap_err().to_string();
+        assert_mentions(&error, &[r##"a message on "#" with "a.0.b" = "1""##]);
+    });
+}
+
+#[test]
+fn absence_fails_for_what_has_happened_or_happens_meanwhile() {
+    with_broker(async |broker| {
+        broker.publish(Message::new("alarm", "smoke")).await.unwrap();
+        let none = || broker.expect_no_message("alarm").timeout(Duration::ZERO);
+
+        none().payload("fire").await.unwrap();
+        none().count(2).await.unwrap();
+        assert_mentions(&none().await.unwrap_err().to_string(), &["none was expected", "smoke"]);
+        let later = none().payload("fire").timeout(HOUR).into_future();
+        let (outcome, _) =
+            tokio::join!(biased; later, broker.publish(Message::new("alarm", "fire")));
+        outcome.unwrap_err();
+    });
+}
+
+#[test]
+fn absence_does_not_pass_when_it_cannot_be_known() {
+    on_both_runtimes(async || {
+        let broker = TestBroker::builder().recording_limit(1).start().await.unwrap();
+        let acks = broker.expect_no_packet(PacketType::PubAck, ToClient).payload("x").await;
+        assert_mentions(&acks.unwrap_err().to_string(), &["only a PUBLISH"]);
+
+        broker.publish(Message::new("alarm", "fire")).await.unwrap();
+        let error = broker.expect_no_message("alarm").timeout(Duration::ZERO).await.unwrap_err();
+        assert_mentions(&error.to_string(), &["cannot be ruled out"]);
+    });
+}

@@ -1,11 +1,13 @@
+//! The commands that only look.
+
 use std::num::NonZeroUsize;
 
 use clap::Args;
 use serde_json::{Value, json};
 
 use super::Target;
-use super::table::{aligned, cell, table};
 use crate::failure::Failure;
+use crate::terminal::{aligned, cell, table};
 
 /// Enough of a payload for a table's cell.
 const SHOWN_PAYLOAD: usize = 60;
@@ -23,7 +25,12 @@ impl Limit {
     }
 }
 
-fn listing(columns: &[(&str, &str)], rows: &[Value], has_more: bool, if_empty: &str) -> String {
+pub(super) fn listing(
+    columns: &[(&str, &str)],
+    rows: &[Value],
+    has_more: bool,
+    if_empty: &str,
+) -> String {
     match (rows, has_more) {
         ([], _) => format!("{if_empty}\n"),
         (_, false) => table(columns, rows),
@@ -86,10 +93,14 @@ impl Clients {
         self.target.show(&json!({"client": client, "subscriptions": subscriptions}), || {
             let row = |name: &str| {
                 let value = &client[name];
-                let text = if value.is_object() { format!("{}: {}", cell(&value["at"]), cell(&value["cause"])) } else { cell(value) };
+                let text = match name {
+                    _ if !value.is_object() => cell(value),
+                    "will" => format!("{} on {}", cell(&with_shown_payload(value.clone())["payload"]), cell(&value["topic"])),
+                    _ => format!("{}: {}", cell(&value["at"]), cell(&value["cause"])),
+                };
                 vec![name.replace('_', " "), text]
             };
-            let names = "client_id state user address version connected_at queued_messages queued_bytes inflight \
+            let names = "client_id state user address version connected_at keep_alive_seconds will queued_messages queued_bytes inflight \
                 dropped expires_in_seconds last_disconnect last_refusal";
             let columns = [("FILTER", "/filter"), ("QOS", "/qos"), ("NO LOCAL", "/no_local"), ("RETAIN AS PUBLISHED", "/retain_as_published"), ("ID", "/identifier")];
             aligned(names.split(' ').map(row).collect()) + "\n" + &listing(&columns, &subscriptions, has_more, "It has no subscriptions.")
@@ -206,6 +217,16 @@ impl Explain {
                 &section(
                     "near_misses",
                     &[("CLIENT", "/client_id"), ("NEAR MISS", "/filter"), ("WHY", "/reason")],
+                ),
+                &section(
+                    "recent",
+                    &[
+                        ("LATELY", "/type"),
+                        ("LAST AT", "/at"),
+                        ("TIMES", "/count"),
+                        ("CLIENT", "/client_id"),
+                        ("WHY", "/cause"),
+                    ],
                 ),
                 note("truncated", "\nThere were too many to look at, so there may be more.\n"),
             ]

@@ -1,9 +1,11 @@
-//! `caddis clients`, `retained` and `explain`: asking a running broker.
+//! The commands that use the admin API of a running broker.
 
+mod actions;
 mod api;
+mod backup;
 mod commands;
-mod table;
 
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -14,11 +16,17 @@ use serde_json::Value;
 
 use crate::failure::{Failure, print};
 use crate::settings::{from_file_and_variables, text_variable};
+use crate::terminal::{cell, safe_json};
+pub(crate) use actions::{Ban, Kick, Reload};
+use api::Answer;
 pub(crate) use api::{Api, connect, exchange};
+pub(crate) use backup::Backup;
 pub(crate) use commands::{Clients, Explain, Retained};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:8080";
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// For what takes longer the more the broker holds.
+const LONG_TIMEOUT: Duration = Duration::from_secs(3600);
 
 #[derive(Args)]
 struct Target {
@@ -31,7 +39,7 @@ struct Target {
     /// Take the token from this file. CADDIS_ADMIN_TOKEN may hold the token itself
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Print JSON in place of a table
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }
@@ -67,32 +75,43 @@ impl Target {
     }
 
     fn show(&self, answer: &Value, as_text: impl FnOnce() -> String) -> Result<(), Failure> {
-        print(&if self.json { table::json(answer) } else { as_text() })
+        print(&if self.json { safe_json(&format!("{answer:#}\n")) } else { as_text() })
     }
 }
 
 impl Api {
     fn ask(&self, route: &str, parameters: &Parameters<'_>) -> Result<Value, Failure> {
+        self.act("GET", route, parameters, &Value::Null)
+    }
+
+    fn act(
+        &self,
+        method: &str,
+        route: &str,
+        parameters: &Parameters<'_>,
+        body: &Value,
+    ) -> Result<Value, Failure> {
         let given = parameters.iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
         let query = form_urlencoded::Serializer::new(String::new())
             .extend_pairs(given)
             .finish()
             .replace('+', "%20");
-        let (status, body) = self.get(&format!("/api/v1/{route}?{query}")).map_err(|error| {
-            Failure::Other(format!(
-                "cannot ask the broker at {}: {error}; start it with --admin ADDR, and give the same here",
-                self.address
-            ))
-        })?;
-        match status {
-            200 => Ok(body),
-            400 => Err(Failure::Usage(table::cell(&body["error"]))),
-            401 => Err(Failure::Other(
-                "the token is missing or wrong; give --token-file, --config or CADDIS_ADMIN_TOKEN"
-                    .to_owned(),
-            )),
-            _ => Err(Failure::Other(table::cell(&body["error"]))),
-        }
+        let answer = self.send(method, &format!("/api/v1/{route}?{query}"), body);
+        let (status, body) =
+            answer.and_then(Answer::into_json).map_err(|it| self.unreachable(&it))?;
+        if (200..300).contains(&status) { Ok(body) } else { Err(refusal(status, &body)) }
+    }
+
+    fn unreachable(&self, error: &io::Error) -> Failure {
+        let address = &self.address;
+        Failure::Other(match error.kind() {
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => {
+                format!("the broker at {address} did not answer in time")
+            }
+            _ => format!(
+                "cannot ask the broker at {address}: {error}; start it with --admin ADDR, and give the same here"
+            ),
+        })
     }
 
     /// Goes through the pages until it has `most` of the list that is named `list`. With them comes whether there are more.
@@ -114,5 +133,16 @@ impl Api {
                 return Ok((items, after.is_some()));
             }
         }
+    }
+}
+
+fn refusal(status: u16, body: &Value) -> Failure {
+    match status {
+        400 | 422 => Failure::Usage(cell(&body["error"])),
+        401 => Failure::Other(
+            "the token is missing or wrong; give --token-file, --config or CADDIS_ADMIN_TOKEN"
+                .to_owned(),
+        ),
+        _ => Failure::Other(cell(&body["error"])),
     }
 }

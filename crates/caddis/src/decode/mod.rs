@@ -6,8 +6,9 @@ mod render;
 use std::io::{self, IsTerminal, Read};
 
 use caddis_codec::{Error, Explanation, Packet, Version, explain};
-use clap::{Args, ValueEnum};
+use clap::Args;
 
+use crate::arguments::MqttVersion;
 use crate::failure::{Failure, print};
 
 const MAX_INPUT: u64 = 64 * 1024 * 1024;
@@ -18,17 +19,7 @@ pub(crate) struct Arguments {
     hex: Vec<String>,
     /// The version to read them as, until a CONNECT names one. Without it, the version is guessed
     #[arg(long, value_name = "VERSION")]
-    mqtt: Option<Choice>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Choice {
-    #[value(name = "3.1")]
-    V3_1,
-    #[value(name = "3.1.1")]
-    V3_1_1,
-    #[value(name = "5.0", alias = "5")]
-    V5,
+    mqtt: Option<MqttVersion>,
 }
 
 /// One packet of the input.
@@ -53,9 +44,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Failure> {
     };
     let bytes = hex::parse(&text).map_err(Failure::Usage)?;
     let (version, doubt) = match arguments.mqtt {
-        Some(Choice::V3_1) => (Version::V3_1, None),
-        Some(Choice::V3_1_1) => (Version::V3_1_1, None),
-        Some(Choice::V5) => (Version::V5, None),
+        Some(version) => (version.into(), None),
         None => guess_version(&bytes),
     };
     let mut fault = None;

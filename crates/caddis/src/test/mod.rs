@@ -1,6 +1,7 @@
 //! `caddis test`: a throwaway broker, and optionally a command to run against it.
 
 mod child;
+mod parent;
 mod variables;
 
 use std::ffi::OsString;
@@ -20,12 +21,21 @@ use crate::signals::StopSignals;
 pub(crate) struct Arguments {
     #[command(flatten)]
     settings: Settings,
+    /// Have the first listener speak TLS and ask for a certificate from POST /api/v1/test/certificates
+    #[arg(long)]
+    mutual_tls: bool,
+    /// Exit once the process that started this has ended, or has closed the pipe that is standard input
+    #[arg(long, conflicts_with = "command")]
+    exit_with_parent: bool,
     /// The command to run, after --
     #[arg(last = true)]
     command: Vec<OsString>,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
+    if arguments.exit_with_parent {
+        parent::exit_with_parent();
+    }
     let mut defaults = Config::default();
     defaults.listeners = vec!["mqtt://127.0.0.1:0".parse()?];
     defaults.admin.listen = Some("127.0.0.1:0".to_owned());
@@ -36,7 +46,8 @@ pub(crate) fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     }
     let config = arguments.settings.load(defaults)?;
     let runtime = prepare(&config, &arguments.settings)?;
-    let starting = TestBroker::builder().configure(|settings| *settings = config).start();
+    let builder = TestBroker::builder().configure(|settings| *settings = config);
+    let starting = if arguments.mutual_tls { builder.mutual_tls() } else { builder }.start();
 
     runtime.block_on(async {
         let Some((program, program_arguments)) = arguments.command.split_first() else {

@@ -79,6 +79,14 @@ export async function request(method, path, options = {}) {
 
 export const get = (path, query) => request("GET", path, { query });
 
+/** A body that is not JSON, however long it takes. */
+export async function getBytes(path, query) {
+  const response = await send("GET", path, { query });
+  const buffer = await response.arrayBuffer().catch(() => null);
+  if (!buffer) throw unreachable();
+  return { all: new Uint8Array(buffer), headers: response.headers };
+}
+
 /**
  * Loads and shows something now, and again after each `every` ms, until `signal` aborts.
  * Gives a function that does so at once, and discards any answer still on its way.

@@ -13,7 +13,7 @@ import { loginView } from "./login.js";
 import { overviewView } from "./overview.js";
 import { publishView } from "./publish.js";
 import { retainedView } from "./retained.js";
-import { topicsView } from "./topics.js";
+import { forgetTopics, topicsView } from "./topics.js";
 import { startVitals, vitals, watchVitals } from "./vitals.js";
 import { button, name, route } from "./widgets.js";
 
@@ -69,6 +69,7 @@ function logOut(words) {
   stage = "out";
   newSession();
   setToken(null);
+  forgetTopics();
   mount("Log in", () => loginView(words, start));
   showVitals();
 }

@@ -6,6 +6,7 @@ import { confirm, toast } from "./dialogs.js";
 import { fill, focusNear, h } from "./dom.js";
 import { eventLog } from "./events.js";
 import { bytes, count, duration, number, reasonCode, sentence } from "./format.js";
+import { preview } from "./payload.js";
 import { publishForm } from "./publish.js";
 import { pager, table } from "./table.js";
 import { badge, button, card, empty, facts, heading, name, problemLine } from "./widgets.js";
@@ -18,6 +19,14 @@ function ending({ at, cause, code }) {
   return [sentence(cause), h("small", since(at), code !== null && ` · code ${reasonCode(code)}`)];
 }
 
+const keepAlive = (seconds) => (seconds ? `${number(seconds)} s` : "None, so it is never timed out");
+
+function will(message) {
+  const { topic, qos, retain, size, delay_seconds: delay } = message;
+  const terms = [bytes(size), `QoS ${qos}`, retain && "retained", delay && `after ${number(delay)} s`];
+  return [h("div", name(topic)), h("div", preview(message)), h("small", terms.filter(Boolean).join(" · "))];
+}
+
 function describe(client) {
   const hasSession = client.state !== "gone";
   const queued = `${count(client.queued_messages, "message")}, ${bytes(client.queued_bytes)}`;
@@ -26,6 +35,8 @@ function describe(client) {
     ["Address", client.address && name(client.address)],
     ["Protocol", client.version && `MQTT ${client.version}`],
     client.state === "connected" && ["Connected", since(client.connected_at)],
+    client.keep_alive_seconds !== null && ["Keepalive", keepAlive(client.keep_alive_seconds)],
+    client.state === "connected" && ["Will", client.will ? will(client.will) : "None"],
     client.state === "offline" && ["Expires", expiry(client.expires_in_seconds)],
     hasSession && ["Queued", queued],
     hasSession && ["In flight", number(client.inflight)],

@@ -2,16 +2,17 @@
 
 import { get } from "./api.js";
 import { fill, h } from "./dom.js";
-import { label, sentence } from "./format.js";
+import { label, number, sentence } from "./format.js";
 import { QOS, checkbox, field, form, input, select, submitButton } from "./forms.js";
 import { table } from "./table.js";
-import { badge, card, clientLink, empty, heading, name, none, remember } from "./widgets.js";
+import { badge, card, clientLink, empty, heading, name, none, remember, since } from "./widgets.js";
 
 // These depend on the moment, or on chance, and need no mending.
 const PASSING = new Set(["queued", "waits", "evicts", "other_member"]);
 
 function outcomeBadge({ outcome, gets_it }) {
-  if (outcome === "publish_refused") return badge("plain", "Not sent");
+  if (outcome === "publish_refused") return badge("plain", "Publish refused");
+  if (outcome === "sent") return badge("good", "Would get it");
   return badge(PASSING.has(outcome) ? "warn" : gets_it ? "good" : "bad", label(outcome));
 }
 
@@ -38,14 +39,23 @@ const NEAR_MISSES = [
   ["Why it does not match", why, "words bare"],
 ];
 
+const LATELY = [
+  ["Client", ({ client_id: id }) => (id === null ? "Others" : clientLink(id)), "lead"],
+  ["What", ({ type }) => badge("warn", label(type)), "bare"],
+  ["Last", ({ at }) => since(at), "figure"],
+  ["Times", ({ count }) => number(count), "figure"],
+  ["Why", ({ cause }) => sentence(cause), "words bare"],
+];
+
 function section(title, columns, rows) {
   const list = table((row) => row, columns);
   list.show(rows);
   return rows.length > 0 && card(title, list.element);
 }
 
-function verdict({ summary, refusal, receivers, has_retained, truncated }) {
-  const tone = refusal ? "bad" : receivers.some((each) => each.gets_it) ? "good" : "warn";
+function verdict({ summary, refusal, receivers, recent, has_retained, truncated }) {
+  const isWell = recent.length === 0 && receivers.some((each) => each.gets_it);
+  const tone = refusal ? "bad" : isWell ? "good" : "warn";
   const words = h(
     "div",
     h("strong", sentence(summary)),
@@ -76,6 +86,7 @@ export function explainView(params, signal) {
     fill(
       results,
       section("Subscribers", RECEIVERS, answer.receivers),
+      section("Refused or dropped in the last hour", LATELY, answer.recent),
       section("Near misses", NEAR_MISSES, answer.near_misses),
     );
   }
@@ -100,7 +111,7 @@ export function explainView(params, signal) {
   if (params.get("topic")) queueMicrotask(() => question.requestSubmit());
 
   return [
-    heading("Explain", "Try a message against the real routing and rights. Nothing is sent."),
+    heading("Explain", "Try a message against the real routing and rights. Nothing is published."),
     card(null, question),
     status,
     results,

@@ -8,8 +8,8 @@ import { HISTORY_SECONDS, sum, vitals, watchVitals } from "./vitals.js";
 import { badge, card, clientLink, facts, heading, losses, name } from "./widgets.js";
 import { route, segments } from "./widgets.js";
 
-const SPANS = [[60, "1 min"], [300, "5 min"], [HISTORY_SECONDS, "15 min"]];
-let span = 60;
+const SPANS = [[60, "1 min"], [300, "5 min"], [900, "15 min"], [HISTORY_SECONDS, "1 h"]];
+let chosenSpan = null;
 
 // Each is a title, the view it leads to, and its figure with a line to go under it.
 const TILES = [
@@ -99,6 +99,9 @@ function about(overview) {
 }
 
 export function overviewView(_params, signal) {
+  // Until the user chooses, the charts show all that there is.
+  const fitting = SPANS.find(([seconds]) => seconds >= vitals.overview.uptime_seconds);
+  let span = chosenSpan ?? fitting?.[0] ?? HISTORY_SECONDS;
   const tiles = TILES.map(tile);
   const charts = CHARTS.map((each) => chart({ format: compact, ...each }));
   const lists = [
@@ -123,7 +126,7 @@ export function overviewView(_params, signal) {
   watchVitals(signal, show);
 
   const spans = segments("Time shown", SPANS, span, (seconds) => {
-    span = seconds;
+    span = chosenSpan = seconds;
     show();
   });
   const elements = (parts) => parts.map((part) => part.element);

@@ -4,15 +4,17 @@ import { get, poll, request } from "./api.js";
 import { confirm, dialog, toast } from "./dialogs.js";
 import { h } from "./dom.js";
 import { bytes, count, duration } from "./format.js";
-import { input } from "./forms.js";
+import { checkbox, input } from "./forms.js";
 import { payloadViewer, preview } from "./payload.js";
 import { pager, table } from "./table.js";
+import { loadWhole } from "./values.js";
 import { button, card, empty, facts, heading, name, problemLine } from "./widgets.js";
-import { remember, route } from "./widgets.js";
+import { remember, route, searchBox } from "./widgets.js";
 
 const PAGE = 50;
 const MOST_REQUESTS = 20;
-const MOST_SHOWN_BYTES = 65536;
+// A longer payload is loaded when it is asked for.
+const MOST_SHOWN_BYTES = 1024 * 1024;
 
 /** The heading that the live tree and this view share. */
 export function topicsHeading(current, words) {
@@ -33,11 +35,11 @@ export function filterBox(value, apply) {
 }
 
 /** The broker looks at only so many topics for each request, so a page may take several. */
-async function loadPage(filter, after) {
+async function loadPage(query, after) {
   const messages = [];
   for (let asked = 1; ; asked += 1) {
     const limit = PAGE - messages.length;
-    const page = await get("retained", { filter, after, limit, max_payload: 256 });
+    const page = await get("retained", { ...query, after, limit, max_payload: 256 });
     messages.push(...page.messages);
     after = page.next;
     const isDone = after === null || messages.length >= PAGE || asked === MOST_REQUESTS;
@@ -62,32 +64,47 @@ function describe(message) {
 async function open(topic) {
   const { messages } = await get("retained", { filter: topic, max_payload: MOST_SHOWN_BYTES });
   if (messages.length === 0) return toast("That message is no longer retained.");
-  const [details, viewer] = [facts(), payloadViewer()];
-  details.show(describe(messages[0]));
-  viewer.show(messages[0]);
+  const [details, viewer] = [facts(), payloadViewer((cut) => loadWhole(cut).then(show))];
+  function show(message) {
+    details.show(describe(message));
+    viewer.show(message);
+    return message;
+  }
+  show(messages[0]);
   dialog("Retained message", (close) =>
     h("div.stack", details.element, viewer.element, h("div.actions", button("Close", close))),
-  );
+  ).classList.add("wide");
+}
+
+/** Of the message on `topic`, or else of all under `filter` that have `search` in their topics. */
+export function confirmDeletion({ topic, filter = topic, search }, done) {
+  async function act({ notify }) {
+    const { deleted } = await request("DELETE", "retained", { query: { filter, search, notify } });
+    toast(`Deleted ${count(deleted, "retained message")}.`);
+    await done();
+  }
+  const which = topic ? "The message retained on " : "Every message retained under ";
+  const narrowed = search ? [" with ", name(search), " in its topic"] : null;
+  const hint = "They get an empty message. That is how Home Assistant forgets an entity.";
+  confirm({
+    title: topic ? "Delete this message?" : "Delete all that match?",
+    words: [which, name(filter), narrowed, " will be gone for good."],
+    fields: checkbox("notify", h("span", "Tell subscribers", h("small", hint))),
+    verb: "Delete",
+    act,
+  });
 }
 
 export function retainedView(params, signal) {
-  let filter = params.get("filter") || "#";
+  let [filter, search] = [params.get("filter") || "#", params.get("search") || null];
   const problem = problemLine();
 
-  function remove(doomed, title, which) {
-    async function act() {
-      const { deleted } = await request("DELETE", "retained", { query: { filter: doomed } });
-      toast(`Deleted ${count(deleted, "retained message")}.`);
-      await refresh();
-    }
-    const words = [which, name(doomed), " will be gone for good."];
-    confirm({ title, words, verb: "Delete", act });
-  }
-  const removeOne = (topic) => remove(topic, "Delete this message?", "The message retained on ");
+  const removeOne = (topic) => confirmDeletion({ topic }, refresh);
   function removeAll() {
-    // What is typed may not be applied yet, and the filter before it may be `#`.
+    // What is typed may not be applied yet, and what was there before may match everything.
+    search = finder.querySelector("input").value || null;
     box.requestSubmit();
-    remove(filter, "Delete all that match?", "Every message retained under ");
+    confirmDeletion({ filter, search }, refresh);
   }
 
   const opener = ({ topic }) => button(name(topic), () => open(topic).catch(problem.show), "link");
@@ -102,6 +119,7 @@ export function retainedView(params, signal) {
 
   function whenEmpty(total, next) {
     if (next !== null) return empty("search", "No match so far", "Next looks further.");
+    if (total > 0 && search) return empty("search", "No topic has this text", "Try less of it.");
     if (total > 0 && filter !== "#") {
       return empty("search", "No topic matches", "In a filter, + is one level and # is the rest.");
     }
@@ -111,7 +129,7 @@ export function retainedView(params, signal) {
   const pages = pager(() => refresh());
   const refresh = poll(signal, {
     every: 5000,
-    load: () => loadPage(filter, pages.after()),
+    load: () => loadPage({ filter, search }, pages.after()),
     show({ messages, total, next }) {
       problem.clear();
       list.show(messages, whenEmpty(total, next));
@@ -123,12 +141,14 @@ export function retainedView(params, signal) {
     },
   });
 
-  const box = filterBox(filter, (text) => {
-    filter = text;
-    remember("retained", { filter });
+  function narrow(...wanted) {
+    [filter, search] = wanted;
+    remember("retained", { filter, search });
     pages.reset();
-  });
-  const toolbar = h("div.toolbar", box, button("Delete all that match", removeAll, "danger"));
+  }
+  const finder = searchBox("Search topics", search, (text) => narrow(filter, text || null));
+  const box = filterBox(filter, (text) => narrow(text, search));
+  const toolbar = h("div.toolbar", finder, box, button("Delete all that match", removeAll, "danger"));
   return [
     topicsHeading("retained", "The messages that a new subscriber gets at once."),
     card(null, toolbar, problem.element, list.element, pages.element),

@@ -1,138 +1,141 @@
 // The live tree of topics, with the last value of each.
 
-import { follow, get, renewable } from "./api.js";
+import { renewable } from "./api.js";
 import { fill, h } from "./dom.js";
-import { bytes, count, number } from "./format.js";
-import { payloadViewer } from "./payload.js";
+import { clock, count, number } from "./format.js";
+import { LiveTopics } from "./live.js";
 import { filterBox, topicsHeading } from "./retained.js";
-import { MOST_ROWS, TopicTree, treeWidget } from "./tree.js";
-import { button, card, clientLink, empty, facts, name, problemLine } from "./widgets.js";
-import { remember, route, since } from "./widgets.js";
+import { topicDetail } from "./topic.js";
+import { MOST_ROWS, treeWidget } from "./tree.js";
+import { button, card, empty, name, problemLine, remember, searchBox } from "./widgets.js";
 
-const SEED = { limit: 500, max_payload: 1024 };
-const MOST_SEED_PAGES = 10;
+// Watching costs the broker something, so it ends when nobody has looked for this long.
+const UNSEEN_MS = 15 * 60 * 1000;
+const newStream = renewable(new AbortController().signal);
 
-function describe({ message, seen, isRetained }) {
-  return [
-    ["Topic", name(message.topic, 1000)],
-    ["Published", message.at ? since(message.at) : "Before you began to watch"],
-    typeof message.client_id === "string" && ["By", clientLink(message.client_id)],
-    ["Message", `${bytes(message.size)}, QoS ${message.qos}`],
-    isRetained && ["Retained", message.retain ? "This message" : "An earlier message"],
-    seen > 0 && ["Seen", count(seen, "message")],
-  ];
+// These outlast the view, so that its values are still there after a look at another, or at another tab.
+let [all, isWatching, stopTimer, chosenPath, view] = [null, false, null, null, null];
+
+function stopWatching() {
+  newStream();
+  view?.stopSearch();
+  isWatching = false;
 }
 
-function detailCard() {
-  const [details, viewer] = [facts(), payloadViewer()];
-  const [publish, explain] = [h("a.button", "Publish here"), h("a.button", "Explain")];
-  const body = h("div.stack", details.element, viewer.element, h("div.actions", publish, explain));
-  const instead = empty(null, "No topic is chosen", "Choose one to see its last message.");
-  return {
-    element: card("Last message", body, instead),
-    show(node) {
-      body.hidden = !node?.message;
-      instead.hidden = !body.hidden;
-      if (body.hidden) return;
-      details.show(describe(node));
-      viewer.show(node.message);
-      publish.href = route("publish", { topic: node.message.topic });
-      explain.href = route("explain", { topic: node.message.topic });
-    },
-  };
+export function forgetTopics() {
+  stopWatching();
+  all = chosenPath = null;
+}
+
+/** `isSeen` is whether the view is on the screen now. */
+function keepWatching(isSeen) {
+  clearTimeout(stopTimer);
+  if (!isSeen) stopTimer = setTimeout(stopWatching, UNSEEN_MS);
+  if (isWatching || !all) return;
+  isWatching = true;
+  const problem = { show: (error) => view?.problem.show(error), clear: () => view?.problem.clear() };
+  all.watch(newStream(), () => view?.draw(), problem);
+}
+
+function useFilter(filter) {
+  // The same filter again is tried afresh only if it has brought nothing, as a wrong one has.
+  if (all?.query.filter === filter && all.tree.root.topics > 0) return;
+  stopWatching();
+  all = new LiveTopics({ filter });
+}
+
+function whenEmpty({ filter, search }) {
+  if (search) return empty("search", "No topic has this text", "One that has appears when it gets a message.");
+  const hint = ["Whatever is published to ", name(filter), " appears here."];
+  if (filter === "#") hint.push(" The broker's own topics are under ", name("$SYS/#"), ".");
+  return empty("topics", "No messages yet", hint);
 }
 
 export function topicsView(params, signal) {
   const [instead, status, problem] = [h("div"), h("footer.pager.muted"), problemLine()];
-  const [widget, detail] = [treeWidget(draw), detailCard()];
-  const newStream = renewable(signal);
-  let filter = params.get("filter") || "#";
-  let [tree, missed, isPaused, isSeedCut] = [new TopicTree(), 0, false, false];
+  const [widget, detail] = [treeWidget(draw, chosenPath), topicDetail(draw)];
+  const newSearch = renewable(signal);
+  let filter = params.get("filter") || all?.query.filter || "#";
+  // If the whole tree has left topics out, a search has a tree and a stream of its own.
+  let [search, found, isPaused] = [params.get("search") || null, null, false];
 
   function draw() {
-    const { selected, shown } = widget.show(tree);
-    detail.show(selected);
-    const hint = ["Whatever is published to ", name(filter), " appears here."];
-    if (filter === "#") hint.push(" The broker's own topics are under ", name("$SYS/#"), ".");
-    fill(instead, shown === 0 && empty("topics", "No messages yet", hint));
+    if (document.hidden || signal.aborted) return;
+    if (search && !found && (all.tree.isFull || all.isSeedCut || all.missed > 0)) askTheBroker();
+    const live = found ?? all;
+    const { selected, shown } = widget.show(live.tree, search);
+    chosenPath = selected?.path;
+    detail.show(live, selected);
+    fill(instead, shown === 0 && whenEmpty({ filter, search }));
     const notes = [
-      count(tree.root.topics, "topic"),
-      (tree.isFull || isSeedCut) && "there are more: narrow the filter to see them",
+      count(live.tree.root.topics, "topic") + (search && !found ? " in all" : ""),
+      isPaused && "paused",
+      (live.tree.isFull || live.isSeedCut) && "there are more: search or filter to see them",
+      found && "one that had no room before appears with its next message",
       shown === MOST_ROWS && `only the first ${MOST_ROWS} rows are shown`,
-      missed > 0 && `${number(missed)} messages were left out`,
+      live.missed > 0 && `${number(live.missed)} messages were left out`,
+      all.gapEndedAt && `not watched for a time before ${clock(all.gapEndedAt)}, so older values may be stale`,
     ];
     status.hidden = shown === 0;
     fill(status, notes.filter(Boolean).join(" · "));
   }
 
-  async function seed(stream) {
-    const began = performance.now();
-    let after = null;
-    for (let page = 0; page < MOST_SEED_PAGES; page += 1) {
-      const { messages, next } = await get("retained", { filter, after, ...SEED });
-      if (stream.aborted) return;
-      for (const message of messages) {
-        const node = tree.place(message.topic);
-        if (!node) continue;
-        node.isRetained = true;
-        // What this stream has brought is newer. What an earlier one brought may not be.
-        const isSame = node.message?.payload_base64 === message.payload_base64;
-        if (!(node.heardAt > began) && !isSame) node.message = message;
-      }
-      after = next;
-      if (after === null || tree.isFull) break;
-    }
-    isSeedCut = after !== null;
-    draw();
+  function askTheBroker() {
+    found = new LiveTopics({ filter, search });
+    found.copyFrom(all);
+    found.setPaused(isPaused);
+    found.watch(newSearch(), draw, problem);
   }
 
-  function receive(batch) {
-    missed += batch.missed;
-    for (const message of batch.topics) {
-      const node = tree.place(message.topic);
-      if (!node) continue;
-      const seen = (node.seen ?? 0) + message.count;
-      Object.assign(node, { message, seen, heardAt: performance.now() });
-      if (message.retain) node.isRetained = message.size > 0;
-    }
+  function startSearch() {
+    newSearch();
+    found = null;
+    remember("topics", { filter, search });
     draw();
-  }
-
-  // The broker gathers only while a stream is open, so none is open unless someone can see it.
-  function watch() {
-    const stream = newStream();
-    if (document.hidden || isPaused) return;
-    const open = () => {
-      problem.clear();
-      seed(stream).catch(problem.show);
-    };
-    follow(stream, "topics", { filter }, { open, receive, fail: problem.show });
   }
 
   function setPaused(value) {
     isPaused = value;
     fill(pause, isPaused ? "Resume" : "Pause");
-    watch();
+    [all, found].forEach((live) => live?.setPaused(isPaused));
+    draw();
   }
 
   const pause = button("Pause", () => setPaused(!isPaused));
+  const finder = searchBox("Search topics", search, (text) => {
+    search = text || null;
+    startSearch();
+  });
   const box = filterBox(filter, (text) => {
-    [filter, tree, missed, isSeedCut] = [text, new TopicTree(), 0, false];
-    remember("topics", { filter });
-    draw();
+    filter = text;
+    useFilter(filter);
+    keepWatching(true);
     setPaused(false);
+    startSearch();
   });
   // Ages move on when no message comes.
-  const ticker = setInterval(() => document.hidden || draw(), 1000);
-  signal.addEventListener("abort", () => clearInterval(ticker));
-  document.addEventListener("visibilitychange", watch, { signal });
-  detail.show(null);
-  watch();
+  const ticker = setInterval(draw, 1000);
+  signal.addEventListener("abort", () => {
+    clearInterval(ticker);
+    view = null;
+    detail.show(all, null);
+    all?.setPaused(false);
+    keepWatching(false);
+  });
+  const noteVisibility = () => {
+    if (!isWatching) startSearch();
+    keepWatching(!document.hidden);
+  };
+  document.addEventListener("visibilitychange", noteVisibility, { signal });
+  view = { draw, problem, stopSearch: newSearch };
+  useFilter(filter);
+  keepWatching(!document.hidden);
+  startSearch();
 
-  const toolbar = h("div.toolbar", box, pause);
+  const toolbar = h("div.toolbar", finder, box, pause);
   const treeCard = card(null, toolbar, problem.element, widget.element, instead, status);
   return [
-    topicsHeading("topics", "The last value of each topic, gathered while you watch."),
+    topicsHeading("topics", "The recent values of each topic, gathered while you watch."),
     h("div.split", treeCard, detail.element),
   ];
 }

@@ -15,8 +15,9 @@ const order = new Intl.Collator("en", { numeric: true }).compare;
 
 function makeNode(parent, level) {
   const depth = parent ? parent.depth + 1 : 0;
+  const path = depth > 1 ? `${parent.path}/${level}` : level;
   // A Map, since a level may be called `__proto__`.
-  return { parent, level, depth, children: new Map(), sorted: [], topics: 0, message: null };
+  return { parent, level, path, depth, children: new Map(), sorted: [], topics: 0, message: null };
 }
 
 export class TopicTree {
@@ -44,16 +45,28 @@ export class TopicTree {
     return node;
   }
 
-  /** The nodes that are not folded away, from the top. */
-  rows() {
-    const rows = [];
+  /** The nodes that are not folded away, from the top. With `search`, those that lead to it. */
+  rows(search) {
+    const [rows, wanted] = [[], search?.toLowerCase()];
+    const found = new Set();
+    const look = (node) => {
+      const below = [...node.children.values()].filter(look);
+      if (below.length || (node.message && node.path.toLowerCase().includes(wanted))) found.add(node);
+      return found.has(node);
+    };
+    if (search) look(this.root);
+
     const visit = (node) => {
       node.sorted ??= [...node.children.values()].sort((a, b) => order(a.level, b.level));
       for (const child of node.sorted) {
         if (rows.length === MOST_ROWS) return;
+        if (search && !found.has(child)) continue;
         rows.push(child);
         // Decided once, so that nothing folds while it is being read.
-        if (child.children.size) child.isOpen ??= rows.length + child.topics <= OPEN_UNTIL_ROWS;
+        if (child.children.size) {
+          if (search && child.openedFor !== search) Object.assign(child, { isOpen: true, openedFor: search });
+          child.isOpen ??= rows.length + child.topics <= OPEN_UNTIL_ROWS;
+        }
         if (child.isOpen) visit(child);
       }
     };
@@ -62,14 +75,17 @@ export class TopicTree {
   }
 }
 
-/** One tab stop, with the arrow keys of a tree. `onchange` is called to have it shown again. */
-export function treeWidget(onchange) {
+/**
+ * One tab stop, with the arrow keys of a tree. `onchange` is called to have it shown again.
+ * The choice goes by `path`, and so carries over from one tree to another.
+ */
+export function treeWidget(onchange, path) {
   const element = h("div.tree", { role: "tree", "aria-label": "Topics", onkeydown });
   let [rows, selected] = [[], null];
 
   function choose(node) {
     if (!node) return;
-    selected = node;
+    path = node.path;
     onchange();
     element.children[rows.indexOf(node)]?.focus();
   }
@@ -120,9 +136,9 @@ export function treeWidget(onchange) {
   return {
     element,
     /** Gives the selected node, and how many rows there are. */
-    show(tree) {
-      rows = tree.rows();
-      if (!rows.includes(selected)) selected = null;
+    show(tree, search) {
+      rows = tree.rows(search);
+      selected = rows.find((node) => node.path === path) ?? null;
       showRows(rows);
       return { selected, shown: rows.length };
     },

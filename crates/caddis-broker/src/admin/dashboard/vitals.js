@@ -2,18 +2,30 @@
 
 import { get, poll } from "./api.js";
 
-export const HISTORY_SECONDS = 900;
+export const HISTORY_SECONDS = 3600;
 
 export const sum = (counts) => Object.values(counts).reduce((total, each) => total + each, 0);
 
 const COUNTERS = {
-  messagesIn: (overview) => overview.messages_received,
-  messagesOut: (overview) => overview.messages_sent,
-  bytesIn: (overview) => overview.bytes_received,
-  bytesOut: (overview) => overview.bytes_sent,
-  drops: (overview) => sum(overview.drops),
-  refusals: (overview) => sum(overview.refusals),
+  messagesIn: "messages_received",
+  messagesOut: "messages_sent",
+  bytesIn: "bytes_received",
+  bytesOut: "bytes_sent",
+  drops: "drops",
+  refusals: "refusals",
 };
+
+// The overview has some counts by cause.
+const total = (value) => (typeof value === "number" ? value : sum(value));
+
+/** `figures` and `earlier` are overviews or the broker's own samples, `seconds` apart. */
+function sampleOf(at, figures, earlier, seconds) {
+  const sample = { at, connected: figures.clients_connected, offline: figures.sessions_offline };
+  for (const [name, key] of earlier ? Object.entries(COUNTERS) : []) {
+    sample[name] = Math.max(0, total(figures[key]) - total(earlier[key])) / seconds;
+  }
+  return sample;
+}
 
 /** A sample with a time and nothing else marks a gap. `refresh` polls at once. */
 export const vitals = { overview: null, error: null, answeredAt: null, samples: [], refresh() {} };
@@ -45,12 +57,26 @@ function show(overview) {
     changes.dispatchEvent(new Event("change"));
     return;
   }
-  const sample = { at, connected: overview.clients_connected, offline: overview.sessions_offline };
-  for (const [name, read] of previous ? Object.entries(COUNTERS) : []) {
-    sample[name] = Math.max(0, read(overview) - read(previous.overview)) / seconds;
-  }
+  const sample = sampleOf(at, overview, previous?.overview, seconds);
+  // A hidden page is polled seldom.
+  if (!previous || seconds > 10) loadPast().catch(() => {});
   previous = { overview, tick };
   record(sample);
+}
+
+/** The broker's own samples take the place of those here, for as far back as they go. */
+async function loadPast() {
+  const { samples: all } = await get("overview/history");
+  const now = Date.now();
+  const past = all.slice(1).map((each, index) => {
+    const seconds = (all[index].age_ms - each.age_ms) / 1000;
+    return sampleOf(now - each.age_ms, each, all[index], Math.max(seconds, 0.5));
+  });
+  if (past.length === 0) return;
+  const older = vitals.samples.filter(({ at }) => at < past[0].at);
+  const newer = vitals.samples.filter((each) => each.at > past.at(-1).at && "drops" in each);
+  vitals.samples = [...older, ...past, ...newer];
+  changes.dispatchEvent(new Event("change"));
 }
 
 function fail(error) {

@@ -33,6 +33,10 @@ impl Identity {
         Ok(Self { key: Arc::new(key), terms: chain.iter().map(Certificate::term).collect() })
     }
 
+    pub(super) fn expiry(&self) -> Option<SystemTime> {
+        self.terms.iter().map(|(_, end)| *end).min()
+    }
+
     /// Why clients will refuse the chain at the moment, if its dates say that they will.
     pub(super) fn lapse(&self, path: &Path) -> Option<String> {
         let now = SystemTime::now();

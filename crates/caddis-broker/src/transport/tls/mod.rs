@@ -7,6 +7,7 @@ mod renewal;
 mod source;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
@@ -63,6 +64,12 @@ impl Tls {
 
     pub(crate) fn install(&self, loaded: Loaded) {
         *self.current.lock() = Arc::new(loaded);
+    }
+
+    /// The earliest end in the listener's own chain, and among the authorities of its clients.
+    pub(crate) fn expiries(&self) -> (Option<SystemTime>, Option<SystemTime>) {
+        let Loaded { identity, trust, .. } = &*self.current();
+        (identity.value.expiry(), trust.value.as_deref().and_then(Trust::expiry))
     }
 
     fn current(&self) -> Arc<Loaded> {

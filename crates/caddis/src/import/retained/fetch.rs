@@ -25,7 +25,7 @@ pub(super) fn copy(topics: Topics, mut source: Source, mut target: Target) -> Re
 
 fn copy_batches(topics: Topics, source: &mut Source, target: &mut Target) -> Result<(), Failure> {
     let (total, mut progress) = (topics.count(), Progress::new());
-    let max_bytes = BATCH_BYTES.min(source.link.terms.max_packet_size / 2);
+    let max_bytes = BATCH_BYTES.min(source.link.capacity.max_packet_size / 2);
     let (mut topics, mut batch_size) = (topics.read()?, BATCH);
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);

@@ -3,31 +3,31 @@
 //! A broker may drop, unannounced, what one wide subscription brings past its queue limit. So the
 //! topics are listed first, and the messages are then fetched by name, a batch at a time.
 
-mod endpoint;
 mod fetch;
-mod link;
 mod listing;
 mod progress;
 mod source;
 mod target;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use caddis_broker::internal::{RemoteTls, read_secret};
 use caddis_codec::topic;
 use caddis_codec::wire::Quoted;
 use clap::Args;
 
 use super::tell;
+use crate::client::{Endpoint, Login, parse_url};
 use crate::failure::{Failure, print};
-use endpoint::{Endpoint, Flags};
+use crate::settings::untrimmed_variable;
 use listing::{Completeness, Topics};
 use source::Source;
 use target::{Tally, Target};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// The broker to copy from, such as `mqtt://old:1883` or `mqtts://old:8883`
+    /// The broker to copy from, such as `mqtt://old:1883` or `wss://old:8884/mqtt`
     #[arg(long, value_name = "URL")]
     from: String,
     /// The Caddis to copy to
@@ -57,6 +57,15 @@ pub(crate) struct Arguments {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "from_cert")]
     from_key: Option<PathBuf>,
+    /// Accept the old broker's certificate in an older form, as old openssl recipes made them
+    #[arg(long)]
+    from_legacy_certs: bool,
+    /// Accept it with SHA-1 or 1024-bit RSA
+    #[arg(long)]
+    from_weak_certs: bool,
+    /// Check who issued it, but not that it names the host
+    #[arg(long)]
+    from_no_verify_name: bool,
     /// The user name at Caddis
     #[arg(long, value_name = "NAME")]
     to_user: Option<String>,
@@ -72,6 +81,15 @@ pub(crate) struct Arguments {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "to_cert")]
     to_key: Option<PathBuf>,
+    /// As --from-legacy-certs, for the certificate of Caddis
+    #[arg(long)]
+    to_legacy_certs: bool,
+    /// As --from-weak-certs
+    #[arg(long)]
+    to_weak_certs: bool,
+    /// As --from-no-verify-name
+    #[arg(long)]
+    to_no_verify_name: bool,
 }
 
 fn parse_wait(text: &str) -> Result<Duration, &'static str> {
@@ -81,27 +99,54 @@ fn parse_wait(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Arguments {
-    fn endpoints(&self) -> Result<(Endpoint, Endpoint), Failure> {
-        let from = Flags {
-            side: "from",
-            url: &self.from,
-            user: self.from_user.as_deref(),
-            password_file: self.from_password_file.as_deref(),
-            client_id: self.from_client_id.as_deref(),
+    fn source(&self) -> Result<Endpoint, Failure> {
+        let tls = RemoteTls {
             ca: self.from_ca.as_deref(),
             identity: self.from_cert.as_deref().zip(self.from_key.as_deref()),
+            legacy_certs: self.from_legacy_certs,
+            weak_certs: self.from_weak_certs,
+            any_name: self.from_no_verify_name,
         };
-        let to = Flags {
-            side: "to",
-            url: &self.to,
-            user: self.to_user.as_deref(),
-            password_file: self.to_password_file.as_deref(),
-            client_id: None,
+        let login = login("from", &self.from, &self.from_user, self.from_password_file.as_deref())?;
+        let login = Login { client_id: self.from_client_id.clone(), ..login };
+        Endpoint::new(parse_url("--from", &self.from)?, tls, login, "--from-")
+    }
+
+    fn target(&self) -> Result<Endpoint, Failure> {
+        let tls = RemoteTls {
             ca: self.to_ca.as_deref(),
             identity: self.to_cert.as_deref().zip(self.to_key.as_deref()),
+            legacy_certs: self.to_legacy_certs,
+            weak_certs: self.to_weak_certs,
+            any_name: self.to_no_verify_name,
         };
-        Ok((Endpoint::new(&from)?, Endpoint::new(&to)?))
+        let login = login("to", &self.to, &self.to_user, self.to_password_file.as_deref())?;
+        Endpoint::new(parse_url("--to", &self.to)?, tls, login, "--to-")
     }
+}
+
+/// `side` is `from` or `to`, as in the names of the flags.
+fn login(
+    side: &str,
+    url: &str,
+    user: &Option<String>,
+    password_file: Option<&Path>,
+) -> Result<Login, Failure> {
+    let refuse = |problem: String| Err(Failure::Usage(format!("--{side}: {problem}")));
+    if url.contains('@') {
+        return refuse(format!(
+            "give the login with --{side}-user and --{side}-password-file, and not in the URL"
+        ));
+    }
+    let variable = format!("CADDIS_{}_PASSWORD", side.to_ascii_uppercase());
+    let password = match password_file {
+        Some(path) => Some(read_secret(path)?),
+        None => untrimmed_variable(&variable)?,
+    };
+    if password.is_some() && user.is_none() {
+        return refuse(format!("{variable} is set, so --{side}-user must be too"));
+    }
+    Ok(Login { user: user.clone(), password, ..Login::default() })
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
@@ -113,7 +158,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
             return Err(refuse("a shared subscription brings no retained messages".to_owned()));
         }
     }
-    let (from, to) = arguments.endpoints()?;
+    let (from, to) = (arguments.source()?, arguments.target()?);
     // A wrong login shows at once, and not after a long listing.
     drop(Target::open(&to, &mut Tally::default())?);
 

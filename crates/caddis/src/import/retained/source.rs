@@ -4,8 +4,7 @@ use std::time::{Duration, Instant};
 
 use caddis_codec::{Ack, Packet, Publish, QoS, ReasonCode, Subscribe, Unsubscribe};
 
-use super::endpoint::Endpoint;
-use super::link::{Link, PATIENCE};
+use crate::client::{ANSWER_TIMEOUT, Endpoint, Link};
 use crate::failure::Failure;
 
 pub(super) enum Arrival {
@@ -60,11 +59,11 @@ impl<'a> Source<'a> {
         loop {
             // Silence may be a slow link or a busy broker. The answer to a ping shows that it is neither.
             if Instant::now() >= next_ping {
-                if start.elapsed() > self.quiet + PATIENCE {
+                if start.elapsed() > self.quiet + ANSWER_TIMEOUT {
                     return Err(self.link.failure("it stopped answering"));
                 }
                 self.link.send(&Packet::PingReq)?;
-                (next_ping, has_pinged) = (Instant::now() + self.quiet.min(PATIENCE), true);
+                (next_ping, has_pinged) = (Instant::now() + self.quiet.min(ANSWER_TIMEOUT), true);
             }
             match self.link.receive(next_ping)? {
                 Some(Packet::Publish(message)) => {

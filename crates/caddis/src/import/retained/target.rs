@@ -1,18 +1,14 @@
 //! The broker that is copied to, and the count of what it took.
 
-use std::collections::HashMap;
 use std::time::Instant;
 
 use caddis_codec::wire::Quoted;
 use caddis_codec::{Ack, Packet, Publish, QoS};
 
 use super::super::tell;
-use super::endpoint::Endpoint;
-use super::link::{Link, PATIENCE, explained};
+use crate::client::{ANSWER_TIMEOUT, Endpoint, Link, Window, explained};
 use crate::failure::Failure;
 
-const WINDOW: usize = 500;
-const WINDOW_BYTES: usize = 8 << 20;
 /// Past this many of a kind, topics are counted and not named.
 const MAX_NAMED: u64 = 20;
 
@@ -63,44 +59,28 @@ impl Tally {
 pub(super) struct Target<'a> {
     link: Link<'a>,
     pub(super) tally: &'a mut Tally,
-    /// By Packet Identifier, each with the QoS that it is to have.
-    unacknowledged: HashMap<u16, Publish>,
-    held_bytes: usize,
+    /// Its messages have the QoS that they are to have.
+    window: Window,
 }
 
 impl<'a> Target<'a> {
     pub(super) fn open(endpoint: &'a Endpoint, tally: &'a mut Tally) -> Result<Self, Failure> {
         let link = Link::open(endpoint)?;
-        if !link.terms.retains {
+        if !link.capacity.retains {
             return Err(link.failure("it keeps no retained messages (mqtt.retain)"));
         }
-        Ok(Self { link, tally, unacknowledged: HashMap::new(), held_bytes: 0 })
+        Ok(Self { link, tally, window: Window::default() })
     }
 
     /// A refusal at QoS 0 is silent, so such a message goes at QoS 1 first, and at 0 once that is taken.
     pub(super) fn publish(&mut self, message: Publish) -> Result<(), Failure> {
-        let max_qos = self.link.terms.max_qos;
-        let window = WINDOW.min(self.link.terms.receive_maximum.into());
-        self.wait_until(|target| {
-            target.unacknowledged.len() < window && target.held_bytes < WINDOW_BYTES
-        })?;
-
-        let qos = message.qos.max(QoS::AtLeastOnce).min(max_qos);
-        let packet_id = if qos == QoS::AtMostOnce { 0 } else { self.link.new_id() };
+        self.wait_until(|target| target.window.has_room(&target.link))?;
+        let qos = message.qos.max(QoS::AtLeastOnce).min(self.link.capacity.max_qos);
         let message = Publish { dup: false, packet_id: 0, ..message };
-        if !self.link.send_if_it_fits(&Packet::Publish(Publish {
-            qos,
-            packet_id,
-            ..message.clone()
-        }))? {
+        if !self.window.publish(&mut self.link, &message, qos)? {
             self.tally.count_refused(&message.topic, "it is larger than limits.max_packet_size");
         } else if qos == QoS::AtMostOnce {
             self.tally.unconfirmed += 1;
-        } else {
-            self.held_bytes += size(&message);
-            if self.unacknowledged.insert(packet_id, message).is_some() {
-                return Err(self.link.failure("it left a message unacknowledged"));
-            }
         }
         Ok(())
     }
@@ -111,7 +91,7 @@ impl<'a> Target<'a> {
 
     /// Returns once the broker has handled everything.
     pub(super) fn finish(mut self) -> Result<(), Failure> {
-        self.wait_until(|target| target.unacknowledged.is_empty())?;
+        self.wait_until(|target| target.window.is_empty())?;
         // Unlike a ping, this is answered in its turn, after the last messages at QoS 0.
         let packet_id = self.link.new_id();
         let filters = vec!["caddis/import".to_owned()];
@@ -120,25 +100,18 @@ impl<'a> Target<'a> {
             filters,
             ..Default::default()
         }))?;
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + ANSWER_TIMEOUT;
         while !matches!(self.receive(deadline)?, Packet::UnsubAck(_)) {}
         Ok(())
     }
 
     fn wait_until(&mut self, is_done: impl Fn(&Self) -> bool) -> Result<(), Failure> {
-        let mut deadline = Instant::now() + PATIENCE;
+        let mut deadline = Instant::now() + ANSWER_TIMEOUT;
         while !is_done(self) {
-            let ack = match self.receive(deadline)? {
-                Packet::PubRec(ack) if !ack.reason.is_failure() => {
-                    self.link.send(&Packet::PubRel(Ack::new(ack.packet_id)))?;
-                    continue;
-                }
-                Packet::PubAck(ack) | Packet::PubRec(ack) | Packet::PubComp(ack) => ack,
-                _ => continue,
-            };
-            if let Some(message) = self.unacknowledged.remove(&ack.packet_id) {
+            let packet = self.receive(deadline)?;
+            if let Some((message, ack)) = self.window.take_answer(&mut self.link, packet)? {
                 self.conclude(message, &ack)?;
-                deadline = Instant::now() + PATIENCE;
+                deadline = Instant::now() + ANSWER_TIMEOUT;
             }
         }
         Ok(())
@@ -149,21 +122,16 @@ impl<'a> Target<'a> {
     }
 
     fn conclude(&mut self, message: Publish, ack: &Ack) -> Result<(), Failure> {
-        self.held_bytes -= size(&message);
         if ack.reason.is_failure() {
             self.tally.count_refused(&message.topic, &explained(ack.reason, &ack.properties));
             return Ok(());
         }
         self.tally.copied += 1;
-        self.tally.lowered += u64::from(message.qos > self.link.terms.max_qos);
+        self.tally.lowered += u64::from(message.qos > self.link.capacity.max_qos);
         if message.qos == QoS::AtMostOnce {
             self.link.send(&Packet::Publish(message))
         } else {
             Ok(())
         }
     }
-}
-
-fn size(message: &Publish) -> usize {
-    message.topic.len() + message.properties.as_bytes().len() + message.payload.len()
 }

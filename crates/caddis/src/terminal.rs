@@ -1,4 +1,4 @@
-//! Answers as text for a terminal, which nothing in them can drive.
+//! Answers and payloads as text for a terminal, which nothing in them can drive.
 
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
@@ -9,38 +9,50 @@ fn is_unsafe(character: char) -> bool {
         || matches!(character, '\u{AD}' | '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}' | '\u{E0000}'..='\u{E007F}')
 }
 
-pub(super) fn cell(value: &Value) -> String {
+pub(crate) fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.to_owned(),
         Value::Array(items) if items.is_empty() => "-".to_owned(),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::String(text) => escaped(text, |character| character.escape_default().to_string()),
+        Value::String(words) => text(words.as_bytes()),
         _ => value.to_string(),
     }
 }
 
-fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
-    text.chars()
-        .map(|character| if is_unsafe(character) { escape(character) } else { character.into() })
-        .collect()
+/// On one line, with an escape for whatever is not plain text.
+pub(crate) fn text(bytes: &[u8]) -> String {
+    let mut shown = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if is_unsafe(character) {
+                shown.extend(character.escape_default());
+            } else {
+                shown.push(character);
+            }
+        }
+        shown.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    shown
 }
 
 /// JSON allows some of those characters raw.
-pub(super) fn json(value: &Value) -> String {
-    let text = format!("{value:#}\n");
-    escaped(&text, |character| {
-        let escape = |unit: &u16| format!("\\u{unit:04x}");
-        if character == '\n' {
-            character.into()
+pub(crate) fn safe_json(json: &str) -> String {
+    let mut shown = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character != '\n' && is_unsafe(character) {
+            shown.extend(
+                character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
+            );
         } else {
-            character.encode_utf16(&mut [0; 2]).iter().map(escape).collect()
+            shown.push(character);
         }
-    })
+    }
+    shown
 }
 
 /// Each column is a heading and a JSON pointer into a row.
-pub(super) fn table(columns: &[(&str, &str)], rows: &[Value]) -> String {
+pub(crate) fn table(columns: &[(&str, &str)], rows: &[Value]) -> String {
     let cells = |row: &Value| {
         columns
             .iter()
@@ -52,7 +64,7 @@ pub(super) fn table(columns: &[(&str, &str)], rows: &[Value]) -> String {
 }
 
 /// One long cell does not push the whole of its column out.
-pub(super) fn aligned(rows: Vec<Vec<String>>) -> String {
+pub(crate) fn aligned(rows: Vec<Vec<String>>) -> String {
     const WIDEST: usize = 48;
     let width = |column: usize| {
         rows.iter()
