@@ -184,6 +184,9 @@ class Tour:
         self.page.press(ESCAPE)
         self.confirm("Delete")
         self.page.find(".empty", "Nothing is retained")
+        self.page.click("main a", "Live")
+        self.page.click("[role=treeitem]", SHOWN_PAYLOAD)
+        self.page.find(".topic:has(button.danger[hidden]) .payload", SHOWN_PAYLOAD)
 
     def explain(self) -> None:
         self.go("Explain")

@@ -17,6 +17,14 @@ const total = (values) => values.reduce((sum, each) => sum + weight(each), 0);
 
 const areAlike = (one, other) => one.size === other.size && one.payload_base64 === other.payload_base64;
 
+function matches(filter, topic) {
+  const [wanted, levels] = [filter.split("/"), topic.split("/")];
+  if (/^[+#]/.test(filter) && topic.startsWith("$")) return false;
+  const isOpen = wanted.at(-1) === "#" && Boolean(wanted.pop());
+  const fits = isOpen ? levels.length >= wanted.length : levels.length === wanted.length;
+  return fits && wanted.every((level, index) => level === "+" || level === levels[index]);
+}
+
 export class LiveTopics {
   tree = new TopicTree();
   missed = 0;
@@ -43,6 +51,14 @@ export class LiveTopics {
       const node = this.#place(message.topic);
       Object.assign(node, { message, values: [...values], seen, isRetained });
       this.#bytes += total(values);
+    }
+  }
+
+  /** The stream does not tell of a deletion through the API. */
+  noteDeletion({ filter, search }) {
+    const wanted = (search ?? "").toLowerCase();
+    for (const node of this.#nodes) {
+      if (matches(filter, node.path) && node.path.toLowerCase().includes(wanted)) node.isRetained = false;
     }
   }
 

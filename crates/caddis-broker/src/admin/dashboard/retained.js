@@ -80,6 +80,7 @@ async function open(topic) {
 export function confirmDeletion({ topic, filter = topic, search }, done) {
   async function act({ notify }) {
     const { deleted } = await request("DELETE", "retained", { query: { filter, search, notify } });
+    dispatchEvent(new CustomEvent("retaineddeleted", { detail: { filter, search } }));
     toast(`Deleted ${count(deleted, "retained message")}.`);
     await done();
   }

@@ -22,6 +22,8 @@ function stopWatching() {
   isWatching = false;
 }
 
+addEventListener("retaineddeleted", ({ detail }) => all?.noteDeletion(detail));
+
 export function forgetTopics() {
   stopWatching();
   all = chosenPath = null;
