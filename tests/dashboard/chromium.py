@@ -105,32 +105,37 @@ class Browser:
 
 
 @contextmanager
-def chromium() -> Iterator[Browser]:
-    with (
-        TemporaryDirectory(ignore_cleanup_errors=True) as home,
-        subprocess.Popen(
+def chromedriver(home: str) -> Iterator[str]:
+    """Gives its URL. It picks a port that is free for IPv6, and gives up if IPv4 has that in use."""
+    for _ in range(20):
+        with subprocess.Popen(
             ["chromedriver", "--port=0"],
             stdout=subprocess.PIPE,
             text=True,
             env={**os.environ, "HOME": home, "TMPDIR": home},
             # So that the browser's processes can be ended along with it.
             start_new_session=True,
-        ) as driver,
-    ):
-        try:
-            lines: Iterable[str] = driver.stdout or []
-            ports = (re.search(r"started successfully on port (\d+)", line) for line in lines)
-            url = f"http://127.0.0.1:{next(filter(None, ports))[1]}/session"
-            downloads = Path(home, "saved")
-            wanted = {
-                "goog:chromeOptions": {
-                    "args": FLAGS,
-                    "prefs": {"download.default_directory": str(downloads)},
-                },
-                "goog:loggingPrefs": {"browser": "WARNING"},
-                "timeouts": {"script": PATIENCE * 1000, "pageLoad": PATIENCE * 1000},
-            }
-            session = call(url, {"capabilities": {"alwaysMatch": wanted}})["sessionId"]
-            yield Browser(f"{url}/{session}", downloads)
-        finally:
-            os.killpg(driver.pid, signal.SIGKILL)
+        ) as driver:
+            try:
+                lines: Iterable[str] = driver.stdout or []
+                ports = (re.search(r"started successfully on port (\d+)", line) for line in lines)
+                if port := next(filter(None, ports), None):
+                    yield f"http://127.0.0.1:{port[1]}"
+                    return
+            finally:
+                os.killpg(driver.pid, signal.SIGKILL)
+    raise AssertionError("chromedriver did not start")
+
+
+@contextmanager
+def chromium() -> Iterator[Browser]:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as home, chromedriver(home) as url:
+        downloads = Path(home, "saved")
+        prefs = {"download.default_directory": str(downloads)}
+        wanted = {
+            "goog:chromeOptions": {"args": FLAGS, "prefs": prefs},
+            "goog:loggingPrefs": {"browser": "WARNING"},
+            "timeouts": {"script": PATIENCE * 1000, "pageLoad": PATIENCE * 1000},
+        }
+        session = call(f"{url}/session", {"capabilities": {"alwaysMatch": wanted}})["sessionId"]
+        yield Browser(f"{url}/session/{session}", downloads)
