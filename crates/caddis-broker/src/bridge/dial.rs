@@ -14,7 +14,7 @@ use super::fault::{Fault, Verdict};
 use super::lane::Capacity;
 use super::wire::{Received, Wire};
 use crate::config::{self, ConfigError, Destination, Limits, text};
-use crate::pki::{ClientOptions, Leniency, client_settings_with};
+use crate::pki::{ClientOptions, Leniency, client_settings};
 use crate::transport::dial;
 
 /// Mosquitto takes this many, and under 3.1.1 it cannot say so.
@@ -81,7 +81,7 @@ impl Credentials {
             lowest_version: settings.min_tls_version,
             alpn: &settings.alpn,
         };
-        let tls = has_tls.then(|| client_settings_with(settings.ca.as_deref(), identity, &options));
+        let tls = has_tls.then(|| client_settings(settings.ca.as_deref(), identity, &options));
         Ok(Self { password, tls: tls.transpose()?.map(Arc::new) })
     }
 }

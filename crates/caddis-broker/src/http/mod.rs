@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::config::ConfigError;
-use crate::pki::client_settings;
+use crate::pki::{ClientOptions, client_settings};
 
 /// A firewall may have forgotten an older connection, and a request on it would only time out.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
@@ -43,7 +43,8 @@ pub(crate) struct Response {
 impl Client {
     /// `ca` is trusted in place of the public authorities.
     pub(crate) fn new(url: Uri, ca: Option<&Path>) -> Result<Self, ConfigError> {
-        let tls = (url.scheme_str() == Some("https")).then(|| client_settings(ca, None));
+        let options = ClientOptions::default();
+        let tls = (url.scheme_str() == Some("https")).then(|| client_settings(ca, None, &options));
         let tls = tls.transpose()?.map(|settings| Arc::new(settings).into());
         Ok(Self { url, tls, idle: Mutex::default() })
     }

@@ -18,15 +18,7 @@ pub(crate) struct ClientOptions<'a> {
 
 /// The authorities in `ca`, or else the public ones, which are built in.
 /// `identity` names the files of a client certificate and its key.
-#[cfg(feature = "callback")]
 pub(crate) fn client_settings(
-    ca: Option<&Path>,
-    identity: Option<(&Path, &Path)>,
-) -> Result<ClientConfig, ConfigError> {
-    client_settings_with(ca, identity, &ClientOptions::default())
-}
-
-pub(crate) fn client_settings_with(
     ca: Option<&Path>,
     identity: Option<(&Path, &Path)>,
     options: &ClientOptions<'_>,

@@ -21,12 +21,10 @@ use tokio_rustls::rustls::{ALL_VERSIONS, SupportedProtocolVersion, version};
 
 use crate::config::TlsVersion;
 pub(crate) use certificate::Certificate;
-#[cfg(feature = "callback")]
-pub(crate) use client::client_settings;
 #[cfg(feature = "bridge")]
 pub(crate) use client::expiry_in;
 #[cfg(any(feature = "bridge", feature = "callback"))]
-pub(crate) use client::{ClientOptions, client_settings_with};
+pub(crate) use client::{ClientOptions, client_settings};
 pub(crate) use names::{subject_of, user_in};
 pub(crate) use revocation::Revocations;
 pub(crate) use trust::{Leniency, Trust, fault_of};

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::{Journal, Transaction, journal};
-use crate::config::{Config, SyncMode};
+use crate::config::{Config, ControlCharacters, SyncMode};
 use crate::events::{DropCause, Event, Observer, Refusal, Stats};
-use crate::message::{Budget, Envelopes, Space, Time};
+use crate::message::{Budget, Envelopes, MessageRef, Space, Stored, Time};
 
 const MAX_UNSAVED: usize = 16 * 1024 * 1024;
 const MIN_UNSAVED: usize = 64 * 1024;
@@ -50,23 +50,21 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    #[inline]
+    fn refuses_control_characters(&self) -> bool {
+        self.config.mqtt.control_characters == ControlCharacters::Refuse
+    }
+
     /// The part of a message that keeps it from being passed on.
     #[inline]
-    pub(crate) fn refused_text(
-        &self,
-        message: &crate::message::MessageRef<'_>,
-    ) -> Option<&'static str> {
-        let refuses =
-            self.config.mqtt.control_characters == crate::config::ControlCharacters::Refuse;
-        refuses.then(|| message.part_with_control_character())?
+    pub(crate) fn refused_text(&self, message: &MessageRef<'_>) -> Option<&'static str> {
+        self.refuses_control_characters().then(|| message.part_with_control_character())?
     }
 
     /// The same for one that was saved while the settings allowed it.
     #[inline]
-    pub(crate) fn refused_saved_text(&self, message: &crate::message::Stored) -> Option<DropCause> {
-        let refuses =
-            self.config.mqtt.control_characters == crate::config::ControlCharacters::Refuse;
-        refuses
+    pub(crate) fn refused_saved_text(&self, message: &Stored) -> Option<DropCause> {
+        self.refuses_control_characters()
             .then(|| message.view().part_with_control_character())?
             .map(DropCause::ControlCharacter)
     }

@@ -8,7 +8,7 @@ use tokio_rustls::rustls::ClientConfig;
 
 use super::{Stream, dial, explain_dialing};
 use crate::config::{ConfigError, Destination, Listener};
-use crate::pki::{ClientOptions, Leniency, client_settings_with};
+use crate::pki::{ClientOptions, Leniency, client_settings};
 
 /// It displays as its URL, without any query.
 #[doc(hidden)]
@@ -57,7 +57,7 @@ impl Remote {
             ..Leniency::default()
         };
         let options = ClientOptions { leniency, ..ClientOptions::default() };
-        self.tls = Some(Arc::new(client_settings_with(tls.ca, tls.identity, &options)?));
+        self.tls = Some(Arc::new(client_settings(tls.ca, tls.identity, &options)?));
         Ok(())
     }
 
