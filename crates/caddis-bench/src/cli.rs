@@ -29,6 +29,8 @@ pub(crate) enum Command {
     Soak(SoakArgs),
     /// Puts Caddis through crashes, full disks and crowds, and checks each figure against a limit.
     Strain(StrainArgs),
+    /// Starts three NATS servers and three nodes, and measures the cluster against NATS itself.
+    Cluster(ClusterArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -115,6 +117,24 @@ pub(crate) struct StrainArgs {
     /// Runs one size only, which leaves out the check that costs are linear [default: both].
     #[arg(long)]
     pub(crate) size: Option<Size>,
+    #[command(flatten)]
+    pub(crate) program: Program,
+}
+
+#[derive(Args)]
+pub(crate) struct ClusterArgs {
+    /// The one-way delay from a node to NATS, and between its servers. Targets are then only shown.
+    #[arg(long, value_parser = parse_span, value_name = "TIME")]
+    pub(crate) delay: Option<Duration>,
+    /// How many times each rate is measured.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    pub(crate) rounds: u16,
+    /// How long each load runs before measuring starts.
+    #[arg(long, default_value = "1s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) warm_up: Duration,
+    /// How long to measure each rate in a round, and each latency in all.
+    #[arg(long, default_value = "3s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) duration: Duration,
     #[command(flatten)]
     pub(crate) program: Program,
 }

@@ -37,6 +37,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Growth(program) => compare::measure_growth(&program),
         Command::Soak(args) => compare::soak(&args),
         Command::Strain(args) => compare::strain(&args),
+        Command::Cluster(args) => compare::measure_cluster(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

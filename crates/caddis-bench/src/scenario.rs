@@ -21,12 +21,9 @@ pub(crate) const SCENARIOS: [Scenario; 19] = [
         cost: Cost::MedianLatency,
         ..Scenario::new("latency", Topology::Pairs(1), QoS::AtMostOnce, 1)
     },
-    Scenario {
-        cost: Cost::MemoryPerClient,
-        ..Scenario::new("idle", Topology::Idle(10_000), QoS::AtMostOnce, 0)
-    },
+    IDLE,
     DURABLE,
-    Scenario { name: "confirmed-q1", awaits_acks: true, ..DURABLE },
+    CONFIRMED,
     MANY_TOPICS,
     Scenario::pairs_with("properties-q1", Twist::Properties),
     Scenario::pairs_with("tls-q1", Twist::Tls),
@@ -36,8 +33,14 @@ pub(crate) const SCENARIOS: [Scenario; 19] = [
     Scenario::pairs_with("workers-q1", Twist::TwoWorkers),
 ];
 
+pub(crate) const IDLE: Scenario = Scenario {
+    cost: Cost::MemoryPerClient,
+    ..Scenario::new("idle", Topology::Idle(10_000), QoS::AtMostOnce, 0)
+};
 const DURABLE: Scenario =
     Scenario { cost: Cost::TimePerDelivery, ..Scenario::pairs_with("durable-q1", Twist::Storage) };
+pub(crate) const CONFIRMED: Scenario =
+    Scenario { name: "confirmed-q1", awaits_acks: true, ..DURABLE };
 pub(crate) const MANY_TOPICS: Scenario = Scenario::pairs_with("topics-q1", Twist::Topics);
 
 /// What sets a scenario apart, beyond who sends what to whom.

@@ -73,9 +73,9 @@ pub(crate) fn run(scenario: Scenario, target: &Target, settings: &Settings) -> O
         };
     let measured = match scenario.cost {
         Cost::MemoryPerClient => measure_idle(&mut generator, scenario, target, settings),
-        Cost::CpuPerDelivery | Cost::MedianLatency | Cost::TimePerDelivery => {
-            measure_traffic(&mut generator, scenario, target, settings)
-        }
+        Cost::CpuPerDelivery | Cost::MedianLatency | Cost::TimePerDelivery => generator
+            .connect(scenario.topology.clients())
+            .and_then(|()| measure_traffic(&mut generator, scenario, target, settings)),
     };
     Outcome { tally: generator.tally(), ..measured.unwrap_or_else(|error| Outcome::failed(&error)) }
 }
@@ -98,14 +98,15 @@ fn measure_idle(
     Ok(Outcome { cost, ..Outcome::default() })
 }
 
+/// Loads the broker through clients that are connected already.
+///
 /// Nothing is in flight at either reading, so the CPU time belongs to the deliveries counted.
-fn measure_traffic(
+pub(crate) fn measure_traffic(
     generator: &mut Generator,
     scenario: Scenario,
     target: &Target,
     settings: &Settings,
 ) -> Result<Outcome> {
-    generator.connect(scenario.topology.clients())?;
     generator.run(settings.warm_up, settings.drain)?;
     generator.take_latencies();
 

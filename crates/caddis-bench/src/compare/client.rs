@@ -14,7 +14,7 @@ use crate::interrupt;
 const VERSION: Version = Version::V3_1_1;
 pub(super) const PATIENCE: Duration = Duration::from_secs(120);
 const CLOSING_TIME: Duration = Duration::from_secs(30);
-const PAYLOAD_LEN: usize = 200;
+pub(super) const PAYLOAD_LEN: usize = 200;
 const WINDOW: u64 = 4096;
 
 /// A blocking client, which writes only when it has nothing to read.
@@ -118,22 +118,36 @@ impl Client {
         let mut sent = 0;
         for acknowledged in 0..count {
             while sent < count.min(acknowledged + WINDOW) {
-                let topic = topic(sent);
-                let head = PublishHead {
-                    topic: topic.as_bytes(),
-                    qos: QoS::AtLeastOnce,
-                    retain,
-                    dup: false,
-                    packet_id: (sent % u64::from(u16::MAX)) as u16 + 1,
-                    properties: [&[], &[]],
-                    payload_len: PAYLOAD_LEN,
-                };
-                head.put(VERSION, &mut self.out);
-                self.out.extend(sent.to_be_bytes().into_iter().cycle().take(PAYLOAD_LEN));
+                self.put_numbered(&topic(sent), sent, retain);
                 sent += 1;
             }
-            ensure!(self.next()?.header.packet_type == PacketType::PubAck, "expected a PUBACK");
+            self.await_puback()?;
         }
+        Ok(())
+    }
+
+    /// Publishes one such message, and waits for its PUBACK.
+    pub(super) fn publish(&mut self, topic: &str, number: u64) -> Result<()> {
+        self.put_numbered(topic, number, false);
+        self.await_puback()
+    }
+
+    fn put_numbered(&mut self, topic: &str, number: u64, retain: bool) {
+        let head = PublishHead {
+            topic: topic.as_bytes(),
+            qos: QoS::AtLeastOnce,
+            retain,
+            dup: false,
+            packet_id: (number % u64::from(u16::MAX)) as u16 + 1,
+            properties: [&[], &[]],
+            payload_len: PAYLOAD_LEN,
+        };
+        head.put(VERSION, &mut self.out);
+        self.out.extend(number.to_be_bytes().into_iter().cycle().take(PAYLOAD_LEN));
+    }
+
+    fn await_puback(&mut self) -> Result<()> {
+        ensure!(self.next()?.header.packet_type == PacketType::PubAck, "expected a PUBACK");
         Ok(())
     }
 

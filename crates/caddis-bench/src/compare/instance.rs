@@ -1,10 +1,12 @@
 //! A broker's process, from its start until it is dropped.
 
+use std::collections::BTreeSet;
 use std::env;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -65,24 +67,32 @@ impl Instance {
         twist: Twist,
         variables: &[(&str, &str)],
     ) -> Result<Self> {
-        let folder = TempDir::with_prefix("caddis-bench-")?;
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let log = File::create(folder.path().join(LOG_FILE))?;
-
+        let (folder, address) = (new_folder()?, free_address()?);
         let (arguments, layer) = setup::prepare(broker, address, version, twist, folder.path())?;
+        command.args(arguments).envs(variables.iter().copied());
+        Self::spawn_in(folder, command, address, layer)
+    }
+
+    /// Runs a `command` that is set up to listen on `address`, and does not wait.
+    pub(super) fn spawn_in(
+        folder: TempDir,
+        mut command: Command,
+        address: SocketAddr,
+        layer: Layer,
+    ) -> Result<Self> {
+        let log = File::create(folder.path().join(LOG_FILE))?;
         command
-            .args(arguments)
             .current_dir(folder.path())
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log);
         // These would take Caddis off its default settings.
         for (name, _) in env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"CADDIS_") {
+            let is_given = command.get_envs().any(|(given, _)| given == name);
+            if name.as_encoded_bytes().starts_with(b"CADDIS_") && !is_given {
                 command.env_remove(name);
             }
         }
-        command.envs(variables.iter().copied());
 
         let process = command.spawn().context("cannot start the broker")?;
         Ok(Self { command, process, address, layer, folder })
@@ -158,6 +168,22 @@ impl Instance {
         let earlier = log.lines().count().saturating_sub(LINES);
         log.lines().skip(earlier).flat_map(|line| ["\n    ", line]).collect()
     }
+}
+
+pub(super) fn new_folder() -> Result<TempDir> {
+    Ok(TempDir::with_prefix("caddis-bench-")?)
+}
+
+/// A loopback address. None is given twice, since its first taker may not have bound it yet.
+pub(super) fn free_address() -> Result<SocketAddr> {
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    for _ in 0..100 {
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        if GIVEN.lock().unwrap_or_else(PoisonError::into_inner).insert(address.port()) {
+            return Ok(address);
+        }
+    }
+    bail!("there is no free port")
 }
 
 fn parse_syncs(log: &str) -> Option<Syncs> {

@@ -4,7 +4,9 @@ mod backlog;
 mod broker;
 mod chart;
 mod client;
+mod cluster;
 mod growth;
+mod http;
 mod instance;
 mod pages;
 mod pinning;
@@ -13,6 +15,7 @@ mod report;
 mod setup;
 mod soak;
 mod strain;
+mod wait;
 
 use std::io::{self, Write};
 
@@ -26,6 +29,7 @@ use crate::trial::{self, Outcome};
 pub(crate) use backlog::measure_backlog;
 pub(crate) use broker::Broker;
 use broker::Installed;
+pub(crate) use cluster::measure_cluster;
 pub(crate) use growth::measure_growth;
 use instance::Instance;
 pub(crate) use pages::measure_pages;

@@ -1,15 +1,15 @@
 //! The `pages` command: how fast a crowded Caddis answers its API, and what that does to delivery.
 
-use std::io::{self, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::client::Client;
-use super::instance::Instance;
-use super::pinning;
+use super::instance::{Instance, free_address};
 use super::probe::Probe;
+use super::{http, pinning};
 use crate::cli::PagesArgs;
 use crate::interrupt;
 use crate::scenario::Twist;
@@ -35,7 +35,7 @@ const ROUTES: [&str; 12] = [
 pub(crate) fn measure_pages(args: &PagesArgs) -> Result<()> {
     interrupt::watch()?;
     rlimit::increase_nofile_limit(u64::MAX)?;
-    let admin = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let admin = free_address()?;
     let variables = [("CADDIS_ADMIN", &*admin.to_string())];
     let caddis = Instance::caddis(
         args.program.caddis.as_deref(),
@@ -70,11 +70,6 @@ fn measure(admin: SocketAddr, route: &str, probe: &mut Probe) -> Result<Vec<Stri
 }
 
 fn request(admin: SocketAddr, route: &str) -> Result<Duration> {
-    let (start, mut answer) = (Instant::now(), Vec::new());
-    let mut stream = TcpStream::connect(admin)?;
-    let head = format!("GET {route} HTTP/1.1\r\nHost: {admin}\r\nConnection: close\r\n\r\n");
-    stream.write_all(head.as_bytes())?;
-    stream.read_to_end(&mut answer)?;
-    ensure!(answer.starts_with(b"HTTP/1.1 200"), "{route} was not answered with 200");
-    Ok(start.elapsed())
+    let start = Instant::now();
+    http::get(admin, route).map(|_| start.elapsed())
 }

@@ -5,8 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use caddis_codec::{Connect, Version};
@@ -19,11 +18,11 @@ use crate::compare::client::Client;
 use crate::compare::instance::Instance;
 use crate::compare::pinning;
 use crate::compare::probe::Probe;
+use crate::compare::wait::{sleep, wait_until};
 use crate::interrupt;
 use crate::scenario::Twist;
 use crate::usage::{CpuTime, peak_resident_bytes};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// Long enough that the bystander's own commits add little to the CPU time.
 const BYSTANDER_INTERVAL: Duration = Duration::from_millis(20);
 const NEWCOMERS: u64 = 10;
@@ -65,26 +64,6 @@ impl Setup {
 /// The resident bytes that count as keeping to `budget`.
 pub(super) fn memory_limit(budget: u64, connections: u64) -> u64 {
     budget * 3 / 2 + connections * (8 << 10) + (16 << 20)
-}
-
-/// The time until `is_met`, unless that is over `limit`.
-pub(super) fn wait_until(
-    limit: Duration,
-    mut is_met: impl FnMut() -> Result<bool>,
-) -> Result<Option<Duration>> {
-    let start = Instant::now();
-    while !is_met()? {
-        interrupt::check()?;
-        if start.elapsed() > limit {
-            return Ok(None);
-        }
-        thread::sleep(POLL_INTERVAL);
-    }
-    Ok(Some(start.elapsed()))
-}
-
-pub(super) fn sleep(span: Duration) -> Result<()> {
-    wait_until(span, || Ok(false)).map(drop)
 }
 
 pub(super) struct Server {

@@ -12,7 +12,8 @@ use crate::compare::strain::PATIENCE;
 use crate::compare::strain::disk::SmallDisk;
 use crate::compare::strain::packets::{clean, numbered, persistent, with_will};
 use crate::compare::strain::run::Run;
-use crate::compare::strain::server::{Server, Setup, sleep, wait_until};
+use crate::compare::strain::server::{Server, Setup};
+use crate::compare::wait::{sleep, wait_until};
 use crate::interrupt;
 use crate::usage::open_files;
 
