@@ -69,6 +69,18 @@ start_broker() {
   port=$(awk '{ sub(/.*:/, "", $3); print $3 }' "$scratch/ready")
 }
 
+# copy_program PATH ROOT: puts it in ROOT/usr/bin, and the libraries that it needs where it looks for them.
+copy_program() {
+  install -D -t "$2/usr/bin" "$1"
+  { ldd "$1" 2>/dev/null || true; } | awk '{ for (i = 1; i <= NF; i++) if ($i ~ /^\//) print $i }' |
+    xargs --no-run-if-empty cp --parents --dereference --target-directory "$2"
+}
+
+# docker_compose ARGUMENT...: the plugin, or else the older program.
+docker_compose() {
+  if docker compose version >/dev/null 2>&1; then docker compose "$@"; else docker-compose "$@"; fi
+}
+
 has_ended() { ! kill -0 "$1" 2>/dev/null; }
 
 stop_broker() {

@@ -75,3 +75,37 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A certificate in {{ $labels.key }} of {{ $labels.name }} has less than 14 days left."
+
+      - alert: CaddisNodeNotServing
+        expr: caddis_cluster_serving == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The node {{ $labels.instance }} can serve no client. /healthz says why."
+
+      - alert: CaddisOwnerUnsteady
+        expr: changes(caddis_cluster_epoch[30m]) >= 5
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has seen {{ $value }} changes of owner in half an hour."
+
+      - alert: CaddisNoStandby
+        expr: caddis_cluster_nodes < 2
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "No other node could take over from {{ $labels.instance }}."
+
+      - alert: CaddisLogUnderReplicated
+        expr: caddis_cluster_log_replicas_current < caddis_cluster_log_replicas
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} finds a NATS server down or behind."
+
+      - alert: CaddisNodesDiffer
+        expr: caddis_cluster_nodes_access_differs > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} finds nodes whose logins or rules are not the owner's."

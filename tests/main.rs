@@ -10,6 +10,7 @@ mod access;
 mod admin;
 mod bad_input;
 mod bridges;
+mod cluster;
 mod dashboard;
 mod decode;
 mod floods;

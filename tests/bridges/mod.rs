@@ -1,6 +1,5 @@
 //! Links between brokers. The bridge is called `up`, and belongs to the broker at the edge.
 
-mod cable;
 mod clouds;
 mod far_limits;
 mod incoming;
@@ -17,7 +16,6 @@ use std::net::{SocketAddr, TcpListener};
 use caddis_codec::{ConnAck, Connect, Properties, SubAck};
 
 use crate::support::*;
-use cable::Cable;
 pub(crate) use transports::edge_of;
 
 const STATE: &str = "$SYS/broker/connection/up/state";

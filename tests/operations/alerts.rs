@@ -8,7 +8,17 @@ use crate::transports::site::{MUTUAL, Site};
 const ALERTS: &str = include_str!("../../config/alerts.yml");
 const GRAFANA: &str = include_str!("../../config/grafana.json");
 
-/// Of a broker with storage, TLS, and a bridge that is down.
+/// Those that a node adds, which it has before it finds NATS.
+fn cluster_metrics() -> String {
+    let nowhere = Cable::new();
+    let arguments = ["--listen", LOOPBACK, "--admin", "127.0.0.1:0", "--cluster"];
+    let node = Process::spawn(caddis().args(arguments).arg(nowhere.address.to_string()));
+    let line = node.stderr.wait_for(&["joining the cluster"]);
+    let text = String::from_utf8(Api::named_in(&line).download("/metrics")).unwrap();
+    text.split_inclusive('\n').filter(|line| line.contains("caddis_cluster_")).collect()
+}
+
+/// Of a broker with storage, TLS, and a bridge that is down, and of a node.
 fn every_metric() -> String {
     let bridge = "[[bridges]]\nname = 'up'\nurl = 'mqtts://127.0.0.1:1'\ncert = 'server.pem'\nkey = 'server.key'\n\
         topics = [{filter = 'a', direction = 'out'}]";
@@ -16,7 +26,7 @@ fn every_metric() -> String {
         "mqtts",
         &[MUTUAL, bridge, "[admin]\nlisten = '127.0.0.1:0'", "[storage]\ndir = 'data'"],
     );
-    String::from_utf8(site.start().api().download("/metrics")).unwrap()
+    String::from_utf8(site.start().api().download("/metrics")).unwrap() + &cluster_metrics()
 }
 
 fn queries() -> Vec<String> {

@@ -140,3 +140,64 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: caddis, instance: a, key: bridges.cert, name: central }
             exp_annotations: { summary: "A certificate in bridges.cert of central has less than 14 days left." }
+
+  - name: CaddisNodeNotServing
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_serving{job="caddis", instance="a"}', values: 1 0 1 0x5 }
+    alert_rule_test:
+      - { alertname: CaddisNodeNotServing, eval_time: 2m }
+      - alertname: CaddisNodeNotServing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: caddis, instance: a }
+            exp_annotations: { summary: "The node a can serve no client. /healthz says why." }
+
+  - name: CaddisOwnerUnsteady
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_epoch{job="caddis", instance="a"}', values: 1+1x9 }
+    alert_rule_test:
+      - { alertname: CaddisOwnerUnsteady, eval_time: 3m }
+      - alertname: CaddisOwnerUnsteady
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: caddis, instance: a }
+            exp_annotations: { summary: "a has seen 5 changes of owner in half an hour." }
+
+  - name: CaddisNoStandby
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_nodes{job="caddis", instance="a"}', values: 3 2 1x19 }
+    alert_rule_test:
+      - { alertname: CaddisNoStandby, eval_time: 9m }
+      - alertname: CaddisNoStandby
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: caddis, instance: a }
+            exp_annotations: { summary: "No other node could take over from a." }
+
+  - name: CaddisLogUnderReplicated
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_log_replicas_current{job="caddis", instance="a"}', values: 3 2 3 2x9 }
+      - { series: 'caddis_cluster_log_replicas{job="caddis", instance="a"}', values: 3x12 }
+    alert_rule_test:
+      - { alertname: CaddisLogUnderReplicated, eval_time: 6m }
+      - alertname: CaddisLogUnderReplicated
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: caddis, instance: a }
+            exp_annotations: { summary: "a finds a NATS server down or behind." }
+
+  - name: CaddisNodesDiffer
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_nodes_access_differs{job="caddis", instance="a"}', values: 0 1x19 }
+    alert_rule_test:
+      - { alertname: CaddisNodesDiffer, eval_time: 9m }
+      - alertname: CaddisNodesDiffer
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: caddis, instance: a }
+            exp_annotations: { summary: "a finds nodes whose logins or rules are not the owner's." }

@@ -105,10 +105,7 @@ impl Broker {
     /// The HTTP API, as the ready line gives it.
     #[track_caller]
     pub(crate) fn api(&self) -> Api {
-        let ready = self.process.stdout.wait_for(&["caddis ready", "http://"]);
-        Api::at(
-            ready.split(' ').find_map(|url| url.strip_prefix("http://")).unwrap().parse().unwrap(),
-        )
+        Api::named_in(&self.process.stdout.wait_for(&["caddis ready", "http://"]))
     }
 
     pub(crate) fn address(&self) -> SocketAddr {

@@ -21,7 +21,10 @@ pub(crate) struct Response {
 }
 
 impl Api {
-    pub(super) fn at(address: SocketAddr) -> Self {
+    /// At the first `http://` address in the line.
+    pub(crate) fn named_in(line: &str) -> Self {
+        let address = line.split(' ').find_map(|url| url.strip_prefix("http://"));
+        let address: SocketAddr = address.unwrap().parse().unwrap();
         Self { address, headers: vec![("Host", address.to_string())] }
     }
 

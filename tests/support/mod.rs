@@ -1,6 +1,7 @@
 //! What every test uses: the broker as a process, a client, and short ways to write packets.
 
 mod broker;
+mod cable;
 mod client;
 mod http;
 mod packets;
@@ -15,6 +16,7 @@ pub(crate) use serde_json::{Value, json};
 pub(crate) use broker::{
     Broker, ConfigFile, LOOPBACK, binary, caddis, caddis_after, without_settings,
 };
+pub(crate) use cable::Cable;
 pub(crate) use client::{Client, Duplex, unexpected};
 pub(crate) use http::Api;
 pub(crate) use packets::*;

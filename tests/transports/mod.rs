@@ -13,4 +13,4 @@ mod renewal;
 pub(crate) mod site;
 mod unix;
 mod websocket;
-mod wire;
+pub(crate) mod wire;

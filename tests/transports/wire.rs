@@ -21,7 +21,7 @@ pub(super) const MQTT: &str = "Sec-WebSocket-Protocol: mqtt";
 
 /// How to reach one listener.
 #[derive(Clone)]
-pub(super) struct Dial {
+pub(crate) struct Dial {
     pub(super) url: String,
     ca: String,
     /// Shared between connections, so that they resume sessions where they can.
@@ -53,7 +53,7 @@ fn tls_settings(
 }
 
 impl Dial {
-    pub(super) fn new(url: &str, ca: &str) -> Self {
+    pub(crate) fn new(url: &str, ca: &str) -> Self {
         let tls = tls_settings(ca, EVERY_TLS[1], None);
         Self { url: url.to_owned(), ca: ca.to_owned(), tls, preamble: Vec::new() }
     }
@@ -66,11 +66,11 @@ impl Dial {
         Self { tls: tls_settings(&self.ca, version, own), ..self.clone() }
     }
 
-    pub(super) fn showing(&self, own: &Credentials) -> Self {
+    pub(crate) fn showing(&self, own: &Credentials) -> Self {
         self.with_tls(EVERY_TLS[1], Some(own))
     }
 
-    pub(super) fn after(&self, preamble: impl AsRef<[u8]>) -> Self {
+    pub(crate) fn after(&self, preamble: impl AsRef<[u8]>) -> Self {
         Self { preamble: preamble.as_ref().to_vec(), ..self.clone() }
     }
 
@@ -115,13 +115,13 @@ impl Dial {
     }
 
     #[track_caller]
-    pub(super) fn open(&self, version: Version) -> Client {
+    pub(crate) fn open(&self, version: Version) -> Client {
         let (socket, stream) = self.layers().unwrap();
         Client::over(socket, stream, version)
     }
 
     #[track_caller]
-    pub(super) fn accept(&self, connect: Connect) -> Client {
+    pub(crate) fn accept(&self, connect: Connect) -> Client {
         let mut client = self.open(connect.version);
         client.send(connect);
         client.expect_accepted();
@@ -129,7 +129,7 @@ impl Dial {
     }
 
     #[track_caller]
-    pub(super) fn client(&self, client_id: &str) -> Client {
+    pub(crate) fn client(&self, client_id: &str) -> Client {
         self.accept(connect(V5, client_id))
     }
 

@@ -22,11 +22,8 @@
 //! # }
 //! ```
 #![forbid(unsafe_code)]
-// The sessions' side of storage, bridges and the admin API is always compiled, and only those use all of it.
-#![cfg_attr(
-    not(all(feature = "admin", feature = "bridge", feature = "storage")),
-    allow(dead_code, unused_imports)
-)]
+// The sessions' side of storage, bridges, the cluster and the admin API is always compiled, and only those use all of it.
+#![cfg_attr(not(feature = "cluster"), allow(dead_code, unused_imports))]
 
 #[cfg(feature = "admin")]
 mod admin;
@@ -34,6 +31,8 @@ mod auth;
 #[cfg(feature = "bridge")]
 mod bridge;
 mod broker;
+#[cfg(feature = "cluster")]
+mod cluster;
 pub mod config;
 mod connection;
 mod events;
@@ -77,6 +76,8 @@ pub mod internal {
         parse_device_key, split_device,
     };
     pub use crate::broker::Harness;
+    #[cfg(feature = "cluster")]
+    pub use crate::cluster::{Progress, cluster_status, export_cluster, import_cluster};
     pub use crate::config::text::{read as read_text, read_secret};
     pub use crate::connection::note_worker_woke;
     pub use crate::events::{

@@ -5,11 +5,12 @@ use std::fs;
 use std::path::Path;
 
 /// From the top. docs/architecture.md has the same order.
-const LAYERS: [&str; 21] = [
+const LAYERS: [&str; 22] = [
     "broker",
     "import",
     "admin",
     "handle",
+    "cluster",
     "bridge",
     "local",
     "storage",

@@ -82,6 +82,9 @@ enum Command {
     Reload(ask::Reload),
     /// Copy the store of a running broker to a file
     Backup(ask::Backup),
+    /// Show a cluster, or move a store into or out of one
+    #[command(subcommand)]
+    Cluster(ask::Cluster),
     /// Take over the settings, sessions or retained messages of another broker
     #[command(subcommand)]
     Import(import::Import),
@@ -128,6 +131,7 @@ fn run(cli: Cli) -> Result<ExitCode, Failure> {
         Some(Command::Ban(ban)) => ban.run()?,
         Some(Command::Reload(reload)) => reload.run()?,
         Some(Command::Backup(backup)) => backup.run()?,
+        Some(Command::Cluster(cluster)) => cluster.run()?,
         Some(Command::Import(import)) => import.run()?,
         Some(Command::Completions { shell }) => manual::print_completions(Cli::command(), shell)?,
         Some(Command::ManPages { directory }) => {

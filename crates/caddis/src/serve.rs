@@ -19,7 +19,8 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.load(Config::default())?;
     prepare(&config, settings)?.block_on(async {
         let (mut signals, hangups) = (StopSignals::new()?, Hangups::new()?);
-        let broker = Broker::start(config).await?;
+        let is_node = !config.cluster.nats.is_empty();
+        let broker = Broker::builder(config).start_unready().await?;
         let control = broker.control().clone();
         if !control.has_storage() {
             info!(
@@ -27,9 +28,18 @@ pub(crate) fn run(settings: &Settings) -> Result<(), Failure> {
             );
         }
         let requests = control.reload_requests();
-        announce(&broker.urls())?;
-        notify(Stage::Ready, &serving(&broker));
+        if is_node {
+            info!("joining the cluster, with {} bound", broker.urls().join(" "));
+        }
+        let announcing = async {
+            control.until_ready().await;
+            announce(&broker.urls())?;
+            notify(Stage::Ready, &serving(&broker));
+            std::future::pending::<Result<(), Failure>>().await
+        };
         tokio::select! {
+            biased;
+            failure = announcing => failure?,
             () = signals.wait() => {}
             () = control.stopped() => {}
             never = reload_when_asked(hangups, requests, &broker, settings) => match never {},

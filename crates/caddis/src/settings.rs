@@ -5,16 +5,17 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use caddis_broker::Config;
-use caddis_broker::config::{Listener, LogLevel, User};
+use caddis_broker::config::{Cluster, Listener, LogLevel, SyncMode, User};
 use clap::Args;
 
 use crate::failure::Failure;
 
 /// The variables that are no key of the file.
-const VARIABLES: [&str; 12] = [
+const VARIABLES: [&str; 13] = [
     "CADDIS_CONFIG",
     "CADDIS_LISTEN",
     "CADDIS_DATA_DIR",
+    "CADDIS_CLUSTER",
     "CADDIS_ADMIN",
     "CADDIS_ALLOW_ANONYMOUS",
     "CADDIS_USERNAME",
@@ -41,6 +42,12 @@ pub(crate) struct Settings {
     /// Keep sessions and retained messages in this directory [env: CADDIS_DATA_DIR]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Be a node of the cluster on these NATS servers, such as `nats://a,nats://b,nats://c` [env: CADDIS_CLUSTER]
+    #[arg(long, value_name = "URLS")]
+    cluster: Option<String>,
+    /// This node's name in its cluster. The default is the host name
+    #[arg(long, value_name = "NAME")]
+    node: Option<String>,
     /// Serve the HTTP API here, such as `127.0.0.1:8080` [env: CADDIS_ADMIN]
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
@@ -74,6 +81,8 @@ impl Settings {
         {
             config.storage.dir = Some(directory);
         }
+        apply_cluster(self.cluster.as_deref(), &mut config)?;
+        config.cluster.node = self.node.clone().or(config.cluster.node);
         if let Some(address) = self.admin.clone().or(text_variable("CADDIS_ADMIN")?) {
             config.admin.listen = Some(address);
         }
@@ -109,8 +118,35 @@ impl Settings {
                     .to_owned(),
             );
         }
+        let is_node = !config.cluster.nats.is_empty();
+        let of_cluster = [
+            (
+                is_node && has("caddis.redb"),
+                "the caddis.redb in the data directory is a single broker's, and is not read; `caddis cluster import` moves it in",
+            ),
+            (
+                is_node && config.storage.sync != SyncMode::Always,
+                "storage.sync has no effect in a cluster, where every acknowledgement waits for NATS",
+            ),
+            (
+                !is_node && config.cluster != Cluster::default(),
+                "this is a single broker, since neither --cluster nor cluster.nats names a NATS server",
+            ),
+        ];
+        doubts.extend(
+            of_cluster.into_iter().filter(|(holds, _)| *holds).map(|(_, words)| words.to_owned()),
+        );
         doubts
     }
+}
+
+pub(crate) fn apply_cluster(flag: Option<&str>, config: &mut Config) -> Result<(), Failure> {
+    let (place, urls) = match flag {
+        Some(urls) => ("--cluster", Some(urls.to_owned())),
+        None => ("CADDIS_CLUSTER", text_variable("CADDIS_CLUSTER")?),
+    };
+    let outcome = urls.map_or(Ok(()), |urls| config.cluster.set_servers(&urls));
+    outcome.map_err(|problem| Failure::Usage(format!("{place} {problem}")))
 }
 
 pub(crate) fn from_file_and_variables(

@@ -33,6 +33,8 @@ pub(super) struct Overview {
     version: &'static str,
     uptime_seconds: u64,
     listeners: Vec<String>,
+    /// Its name, if this is one.
+    cluster: Option<String>,
     storage: Option<StorageState>,
     draining: Option<Drain>,
     bridges: Vec<BridgeState>,
@@ -76,6 +78,7 @@ pub(super) async fn overview(State(admin): State<Admin>) -> Json<Overview> {
         version: VERSION,
         uptime_seconds: control.uptime().as_secs(),
         listeners: control.listener_urls().to_vec(),
+        cluster: control.is_node().then(|| router.cx.config.cluster.name.clone()),
         storage: control
             .disk_usage()
             .map(|(bytes, ..)| StorageState { bytes, failure: control.storage_failure() }),
@@ -265,6 +268,18 @@ pub(super) async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
         let samples =
             [("_sum".to_owned(), time.as_secs_f64()), ("_count".to_owned(), syncs as f64)];
         out.family("store_sync_seconds", "summary", "Time that the disk took to sync.", samples);
+    }
+    #[cfg(feature = "cluster")]
+    if let Some(node) = &admin.control.0.cluster {
+        node.metrics().into_iter().for_each(|(name, help, value)| out.single(name, help, value));
+        let (count, seconds) = node.append_times();
+        let samples = [("_sum".to_owned(), seconds), ("_count".to_owned(), count as f64)];
+        out.family(
+            "cluster_append_seconds",
+            "summary",
+            "Time that this node's appends took.",
+            samples,
+        );
     }
     // Not in turn with the slow pages, which a scrape must not wait for.
     let started_at = admin.started_at;

@@ -4,6 +4,8 @@ mod bans;
 mod bridges;
 mod certificates;
 mod clients;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod dashboard;
 mod document;
 mod drain;
@@ -39,12 +41,13 @@ use axum::{Extension, Router, middleware};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
 use crate::auth::{Access, Secret};
+use crate::connection::{Shared, TaskGuard};
 use crate::handle::Control;
 use crate::message::Time;
+use crate::transport::Stream;
 pub use error::{ApiError, ErrorBody};
 pub use extract::{JsonBody, Query};
 use guard::Guard;
@@ -108,6 +111,29 @@ impl Api {
         token: Option<Secret>,
         extra: Option<Routes>,
     ) -> Self {
+        let hosts = &control.shared().services.router.cx.config.admin.allowed_hosts;
+        let guard = Arc::new(Guard::new(token, hosts));
+        let router = Self::routes(control.clone(), monitor, token.is_some(), extra);
+        #[cfg(feature = "cluster")]
+        let router = match control.0.cluster.clone() {
+            Some(node) => router.layer(middleware::from_fn_with_state(node, cluster::forward)),
+            None => router,
+        };
+        Self(router.layer(middleware::from_fn_with_state(guard, guard::check)))
+    }
+
+    /// The owner's, for requests that a node has let in.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn for_nodes(control: Control, monitor: Arc<Monitor>) -> Self {
+        Self(Self::routes(control, monitor, false, None))
+    }
+
+    fn routes(
+        control: Control,
+        monitor: Arc<Monitor>,
+        has_token: bool,
+        extra: Option<Routes>,
+    ) -> Router {
         let admin = Admin {
             control,
             monitor,
@@ -116,15 +142,14 @@ impl Api {
             backup_turn: Arc::new(Semaphore::new(1)),
             started_at: SystemTime::now(),
         };
-        let guard = Arc::new(Guard::new(token, &admin.router().cx.config.admin.allowed_hosts));
-        let all = routes::all(admin, token.is_some()).merge(extra.unwrap_or_default());
+        let all = routes::all(admin, has_token).merge(extra.unwrap_or_default());
         let (mut router, mut document) = all.split_for_parts();
         for &(path, content_type, text) in dashboard::FILES {
             router = router
                 .route(path, get(async move || ([(header::CONTENT_TYPE, content_type)], text)));
         }
         document::open_extended_schemas(&mut document);
-        let router = router
+        router
             .fallback(async |uri: Uri| {
                 let words =
                     format!("there is no route {:?}; /api/v1/openapi.json lists them", uri.path());
@@ -141,11 +166,10 @@ impl Api {
                 Arc::new(Semaphore::new(MAX_UNREAD)),
                 count_long_answers,
             ))
-            .layer(middleware::from_fn_with_state(guard, guard::check));
-        Self(router)
     }
 
-    pub(crate) fn serve(&self, stream: TcpStream) -> impl Future<Output = ()> + Send + use<> {
+    /// Serves one connection, until `shared` shuts down at the latest.
+    pub(crate) fn spawn(&self, stream: Box<dyn Stream>, shared: &Arc<Shared>) {
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(READ_TIMEOUT)
@@ -154,10 +178,12 @@ impl Api {
                 TokioIo::new(WriteTimeout::new(stream)),
                 TowerToHyperService::new(self.0.clone()),
             );
-        async {
+        let serving = async {
             if let Err(error) = connection.await {
                 tracing::debug!("an admin connection ended: {error}");
             }
-        }
+        };
+        let guard = TaskGuard::new(shared);
+        tokio::spawn(async move { guard.until_shutdown(serving).await });
     }
 }

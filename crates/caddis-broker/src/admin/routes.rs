@@ -60,6 +60,12 @@ pub(super) fn all(admin: Admin, has_token: bool) -> Routes {
         .routes(routes!(events::stream_events))
         .routes(routes!(topics::stream_topics))
         .routes(routes!(openapi));
+    #[cfg(feature = "cluster")]
+    let routes = if admin.control.is_node() {
+        routes.routes(routes!(super::cluster::read_cluster))
+    } else {
+        routes
+    };
     if admin.control.has_storage() { routes.routes(routes!(backup)) } else { routes }
         .with_state(admin)
 }
@@ -76,7 +82,7 @@ struct Health {
     (status = 503, description = "It is not, it cannot save, or it refuses new sessions.", body = ErrorBody),
 ))]
 async fn health(State(Admin { control, .. }): State<Admin>) -> Result<Json<Health>, ApiError> {
-    if let Some(failure) = control.storage_failure() {
+    if let Some(failure) = control.storage_failure().or_else(|| control.cluster_trouble()) {
         Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, failure))
     } else if let Some(trouble) = control.shared().services.router.trouble() {
         Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, trouble))
@@ -107,6 +113,8 @@ struct Reloaded {
 }
 
 /// Read the users, rules, certificates, bridges and log level again, as SIGHUP does.
+///
+/// In a cluster, every node does.
 #[utoipa::path(post, path = "/api/v1/reload", tag = "broker", responses(
     (status = 200, description = "They are in force.", body = Reloaded),
     (status = 409, description = "This is a test broker, or part of another program.", body = ErrorBody),
@@ -116,6 +124,11 @@ async fn reload(State(Admin { control, .. }): State<Admin>) -> Result<Json<Reloa
     let words = "this broker does not reload: it is a test broker, is part of another program, or is stopping";
     let outcome =
         control.request_reload().await.ok_or_else(|| ApiError::new(StatusCode::CONFLICT, words))?;
+    #[cfg(feature = "cluster")]
+    let outcome = match (&control.0.cluster, outcome) {
+        (Some(node), Ok(own)) => super::cluster::reload_others(node, own).await,
+        (_, outcome) => outcome,
+    };
     let needs_restart =
         outcome.map_err(|words| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, words))?;
     Ok(Json(Reloaded { needs_restart }))

@@ -157,11 +157,25 @@ impl Access {
     ) -> Result<Self, ConfigError> {
         let random_key = secret::random().map_err(ConfigError::new)?;
         let policy = RwLock::new(Arc::new(Policy::load(config, !methods.is_empty(), random_key)?));
-        Ok(Self {
-            authority: Arc::new(Authority {
-                policy,
-                pool: hashing::Pool::new(config.limits.connect_timeout),
-            }),
+        let pool = hashing::Pool::new(config.limits.connect_timeout);
+        Ok(Self::of(Arc::new(Authority { policy, pool }), methods, random_key, gate, config))
+    }
+
+    /// One that goes by the same policy, now and after a reload, and has counted nobody yet.
+    pub(crate) fn renewed(&self, config: &Config) -> Self {
+        let (methods, gate) = (self.methods.clone(), self.gate.clone());
+        Self::of(self.authority.clone(), methods, self.random_key, gate, config)
+    }
+
+    fn of(
+        authority: Arc<Authority>,
+        methods: Vec<Arc<dyn AuthMethod>>,
+        random_key: [u8; 32],
+        gate: Option<Arc<dyn Gate>>,
+        config: &Config,
+    ) -> Self {
+        Self {
+            authority,
             methods,
             random_key,
             gate,
@@ -171,7 +185,7 @@ impl Access {
             failures: failures::Failures::new(config.limits.max_failed_logins),
             bans: bans::Bans::default(),
             redirect: RwLock::new(config.redirect.clone()),
-        })
+        }
     }
 
     pub(crate) fn policy(&self) -> Arc<Policy> {

@@ -66,7 +66,7 @@ impl Policy {
         self.anonymous.get(listener).is_some_and(Option::is_some)
     }
 
-    pub(super) fn admits_anonymous(&self, listener: usize) -> bool {
+    pub(crate) fn admits_anonymous(&self, listener: usize) -> bool {
         self.anonymous.get(listener).is_some_and(|allowed| allowed.unwrap_or(true))
     }
 

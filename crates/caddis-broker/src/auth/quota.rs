@@ -76,13 +76,15 @@ pub(crate) struct Handshake {
     place: Place,
     /// The limit that it is beyond.
     excess: Option<(&'static str, usize)>,
+    /// Why the cluster cannot serve it.
+    unserved: Option<&'static str>,
 }
 
 impl Handshake {
     /// After an error the socket is to be closed at once.
     pub(crate) fn begin(census: &Arc<Census>, limits: &Limits) -> Result<Box<Self>, CloseCause> {
         let (place, before) = census.enter();
-        let mut handshake = Box::new(Self { place, excess: None });
+        let mut handshake = Box::new(Self { place, excess: None, unserved: None });
         handshake.hold_to("max_handshakes", limits.max_handshakes, before)?;
         Ok(handshake)
     }
@@ -97,8 +99,18 @@ impl Handshake {
         if before >= most + TOLD_OF_EXCESS { self.check() } else { Ok(()) }
     }
 
+    /// Has its CONNECT refused.
+    pub(crate) fn refuse(&mut self, why: &'static str) {
+        self.unserved = Some(why);
+    }
+
+    pub(crate) fn unserved(&self) -> Option<&'static str> {
+        self.unserved
+    }
+
     /// Whether its CONNECT may go on.
     pub(crate) fn check(&self) -> Result<(), CloseCause> {
+        self.unserved.map_or(Ok(()), |why| Err(CloseCause::ClusterUnavailable(why)))?;
         self.excess.map_or(Ok(()), |(key, most)| Err(CloseCause::TooManyHandshakes(key, most)))
     }
 }

@@ -92,10 +92,16 @@ pub(super) struct Dialer {
 }
 
 impl Dialer {
-    pub(super) fn new(settings: &config::Bridge) -> Result<Self, ConfigError> {
+    pub(super) fn new(
+        settings: &config::Bridge,
+        cluster: &config::Cluster,
+    ) -> Result<Self, ConfigError> {
         Credentials::read(settings)?;
-        let of_host = || format!("{}.{}", gethostname::gethostname().display(), settings.name);
-        let client_id = settings.client_id.clone().unwrap_or_else(of_host);
+        // In a cluster it must find its far session again, whichever node it runs on.
+        let host = || gethostname::gethostname().display().to_string();
+        let owner = if cluster.is_on() { cluster.name.clone() } else { host() };
+        let client_id =
+            settings.client_id.clone().unwrap_or_else(|| format!("{owner}.{}", settings.name));
         Ok(Self { settings: Arc::new(settings.clone()), client_id })
     }
 

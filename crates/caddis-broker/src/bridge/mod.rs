@@ -30,7 +30,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{self, ConfigError, Destination};
+use crate::config::{self, Config, ConfigError, Destination};
 use crate::connection::{Shared, TaskGuard};
 use dial::Dialer;
 use fault::Fault;
@@ -45,14 +45,13 @@ const STEADY: Duration = Duration::from_secs(10);
 pub(crate) struct Plan(Dialer);
 
 impl Plan {
-    pub(crate) fn all(
-        bridges: &[config::Bridge],
-        mqtt: &config::Mqtt,
-    ) -> Result<Vec<Self>, ConfigError> {
-        bridges.iter().map(|bridge| Self::new(bridge, mqtt)).collect()
+    /// The bridges of `wanted`, for a broker that was started with `running`.
+    pub(crate) fn all(wanted: &Config, running: &Config) -> Result<Vec<Self>, ConfigError> {
+        wanted.bridges.iter().map(|bridge| Self::new(bridge, running)).collect()
     }
 
-    fn new(settings: &config::Bridge, mqtt: &config::Mqtt) -> Result<Self, ConfigError> {
+    fn new(settings: &config::Bridge, running: &Config) -> Result<Self, ConfigError> {
+        let mqtt = &running.mqtt;
         let outgoing = topics::Topics::new(&settings.topics, config::Direction::Out, mqtt.max_qos);
         for filter in outgoing.interests.keys() {
             if let Err(refusal) = crate::protocol::check_filter(mqtt, filter) {
@@ -62,7 +61,7 @@ impl Plan {
                 )));
             }
         }
-        Dialer::new(settings).map(Self)
+        Dialer::new(settings, &running.cluster).map(Self)
     }
 }
 

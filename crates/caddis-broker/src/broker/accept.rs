@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -18,9 +18,10 @@ use crate::auth::Handshake;
 use crate::config::Limits;
 use crate::connection::{self, Reading, Shared, TaskGuard};
 use crate::events::{CloseCause, Event, Peer};
+use crate::handle::Control;
 use crate::message::Time;
 use crate::protocol::Arrival;
-use crate::transport::{Accepted, Failure, Opened, PacketPerWrite, Port, Shift};
+use crate::transport::{Accepted, Failure, Opened, PacketPerWrite, Port, Shift, Stream};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
@@ -28,14 +29,14 @@ const ACCEPT_ERROR_INTERVAL: Duration = Duration::from_secs(10);
 /// What clients leave for the admin address, so that a broker that is full is not taken for dead.
 const SPARE_DESCRIPTORS: usize = 6;
 
-/// Clients of a Unix socket have no address, so they are numbered.
-static LAST_UNIX_CLIENT: AtomicU64 = AtomicU64::new(0);
+const NODE_UNSERVED: &str = "this node cannot serve clients at the moment, and its log says why";
 
 /// Takes the clients of one port.
 pub(super) struct Acceptor {
     pub(super) port: Arc<Port>,
     pub(super) entrance: Arc<Entrance>,
     pub(super) shared: Arc<Shared>,
+    pub(super) control: Control,
     pub(super) harness: Option<Arc<dyn Harness>>,
 }
 
@@ -56,7 +57,7 @@ impl Acceptor {
         self.shared.services.router.cx.stats.sockets.fetch_add(1, Ordering::Relaxed);
         let peer = match &socket {
             Accepted::Tcp(_, address) => Peer::Network(*address),
-            Accepted::Unix(_) => Peer::Unix(LAST_UNIX_CLIENT.fetch_add(1, Ordering::Relaxed) + 1),
+            Accepted::Unix(_) => Peer::next_unix(),
         };
         let mut arrival = Arrival::new(peer, self.entrance.index);
         match Handshake::begin(&self.shared.services.access.handshakes, self.limits()) {
@@ -130,7 +131,9 @@ impl Acceptor {
                 self.port.if_still_open(shift, || self.serve(opened, arrival, began));
             }
             Err(failure) => {
-                let failure = failure.with_health(|| self.shared.services.router.trouble());
+                let unserved = || self.control.cluster_trouble().map(|_| NODE_UNSERVED);
+                let failure =
+                    failure.with_health(|| self.shared.services.router.trouble().or_else(unserved));
                 self.report(arrival.peer, &failure.cause);
                 failure.see_out().await;
             }
@@ -141,8 +144,7 @@ impl Acceptor {
         let packet_per_write = self.entrance.layers.packet_per_write;
         let mut stream = match opened {
             Opened::Plain(socket) if self.harness.is_none() && !packet_per_write => {
-                tokio::spawn(connection::serve(socket, arrival, began, &self.shared));
-                return;
+                return self.hand_over(socket, arrival, began);
             }
             Opened::Plain(socket) => Box::new(socket),
             Opened::Wrapped(stream, certificate) => {
@@ -156,6 +158,14 @@ impl Acceptor {
         if let Some(harness) = self.harness.clone() {
             stream = harness.interpose(stream, arrival.peer);
         }
+        self.hand_over(stream, arrival, began);
+    }
+
+    fn hand_over(&self, stream: impl Stream + 'static, arrival: Arrival, began: Reading) {
+        #[cfg(feature = "cluster")]
+        if let Some(node) = &self.control.0.cluster {
+            return node.serve(stream, arrival);
+        }
         tokio::spawn(connection::serve(stream, arrival, began, &self.shared));
     }
 }
@@ -164,8 +174,7 @@ impl Acceptor {
 pub(super) async fn accept_requests(port: Arc<Port>, guard: TaskGuard, api: crate::admin::Api) {
     let welcome = |socket, _| {
         if let Accepted::Tcp(stream, _) = socket {
-            let (guard, serving) = (TaskGuard::new(guard.shared()), api.serve(stream));
-            tokio::spawn(async move { guard.until_shutdown(serving).await });
+            api.spawn(Box::new(stream), guard.shared());
         }
     };
     guard.until_shutdown(accept(&port, guard.shared(), 0, welcome)).await;

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::accept::Acceptor;
@@ -16,6 +15,7 @@ use crate::events::{Logger, Observer};
 use crate::handle::{Control, Parts};
 use crate::message::unix_micros;
 use crate::protocol::Services;
+use crate::transaction::Saving;
 
 /// A broker that has not started yet.
 #[must_use]
@@ -55,11 +55,29 @@ impl Builder {
 
     /// Finds whatever [`start`](Self::start) would refuse, short of binding the ports.
     pub async fn check(&self) -> Result<(), StartError> {
+        #[cfg(feature = "cluster")]
+        crate::cluster::check_partitions(&self.config.cluster)?;
         self.plan().await.map(drop)
     }
 
     /// Starts the broker on the current Tokio runtime, and returns once every listener is bound.
+    /// A cluster's node returns once it can serve a client, and so waits for NATS.
     pub async fn start(self) -> Result<Broker, StartError> {
+        let broker = self.start_unready().await?;
+        let control = &broker.control;
+        if control.is_node()
+            && control.0.stopped.run_until_cancelled(control.until_ready()).await.is_none()
+        {
+            return Err(StartError::Cluster {
+                problem: control.storage_failure().unwrap_or_default(),
+            });
+        }
+        Ok(broker)
+    }
+
+    /// It does not wait for a node to join its cluster.
+    #[doc(hidden)]
+    pub async fn start_unready(self) -> Result<Broker, StartError> {
         let plan = self.plan().await?;
         let endpoints: Vec<_> = plan.entrances.iter().map(|entrance| &entrance.endpoint).collect();
         let (mqtt, admin) = (bind(&endpoints)?, bind(plan.admin.as_ref().as_slice())?);
@@ -75,7 +93,11 @@ impl Builder {
         let monitor = Arc::<crate::admin::Monitor>::default();
         #[cfg(feature = "admin")]
         observers.extend(plan.admin.is_some().then(|| monitor.clone() as _));
-        let services = Arc::new(Services::new(self.config, plan.access, Arc::new(observers)));
+        // A node starts another router each time that it becomes the owner, and this one stays empty.
+        let is_node = self.config.cluster.is_on();
+        let saving = if is_node { Saving::Nowhere } else { Saving::of(&self.config) };
+        let services =
+            Arc::new(Services::new(self.config, saving, plan.access, Arc::new(observers)));
         let shared = Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() });
         let stopped = CancellationToken::new();
         shared.services.router.cx.envelopes.set_calendar(shared.clock.now(), unix_micros());
@@ -90,13 +112,10 @@ impl Builder {
         let control = Control(Arc::new(Parts {
             #[cfg(feature = "storage")]
             disk,
-            #[cfg(feature = "bridge")]
-            bridges: Default::default(),
-            shared: shared.clone(),
-            runtime: Handle::current(),
+            #[cfg(feature = "cluster")]
+            cluster: is_node.then(|| crate::cluster::Node::new(shared.clone())),
             mqtt_ports: ports(&mqtt),
             admin_ports: ports(&admin),
-
             listener_urls: mqtt.iter().map(|bound| bound.url.clone()).collect(),
             #[cfg(feature = "tls")]
             tls: mqtt
@@ -105,11 +124,7 @@ impl Builder {
                     Some((it.url.clone(), plan.entrances[it.endpoint].layers.tls.clone()?))
                 })
                 .collect(),
-            reloads: Default::default(),
-            started_at: shared.clock.now(),
-            running_timers: Default::default(),
-            clock_moved: Default::default(),
-            stopped,
+            ..Parts::new(shared.clone(), stopped)
         }));
 
         let exposed = plan.entrances.iter().filter(|each| !each.is_local).map(|each| each.index);
@@ -119,6 +134,12 @@ impl Builder {
             exposed: exposed.collect(),
             #[cfg(feature = "tls")]
             certificates: super::certificates::Certificates::watch(&plan.entrances, &shared),
+            #[cfg(feature = "cluster")]
+            owner: control
+                .0
+                .cluster
+                .clone()
+                .map(|node| super::cluster::Owner::start(&control, node)),
         });
         tokio::spawn(housekeeping::run(control.clone(), TaskGuard::new(&shared), ending));
         // From here a start that is cancelled must stop what it has started.
@@ -130,12 +151,20 @@ impl Builder {
             urls,
         };
         #[cfg(feature = "bridge")]
-        control.0.bridges.apply(plan.bridges, &shared).await;
+        if !is_node {
+            control.0.bridges.apply(plan.bridges, &shared).await;
+        }
 
         for Binding { endpoint, port, .. } in &mqtt {
             let (port, entrance) = (port.clone(), plan.entrances[*endpoint].clone());
-            Acceptor { port, entrance, shared: shared.clone(), harness: self.harness.clone() }
-                .spawn();
+            Acceptor {
+                port,
+                entrance,
+                shared: shared.clone(),
+                control: control.clone(),
+                harness: self.harness.clone(),
+            }
+            .spawn();
         }
         #[cfg(feature = "admin")]
         for port in &control.0.admin_ports {
@@ -149,10 +178,12 @@ impl Builder {
             ));
         }
         #[cfg(feature = "admin")]
-        if plan.admin.is_some() {
+        if plan.admin.is_some() && !is_node {
             crate::admin::spawn_sampler(control.clone(), monitor);
         }
-        super::reports::spawn(&control);
+        if !is_node {
+            super::reports::spawn(&control);
+        }
         Ok(broker)
     }
 
@@ -169,6 +200,16 @@ impl Builder {
                 ConfigError::new("[[bridges]] needs the bridge feature of caddis-broker").into()
             );
         }
+        if config.cluster.is_on() && (self.harness.is_some() || !cfg!(feature = "cluster")) {
+            let problem = if self.harness.is_some() {
+                "cannot be used by a test broker"
+            } else {
+                "needs the cluster feature of caddis-broker"
+            };
+            return Err(ConfigError::new(format!("cluster.nats {problem}")).into());
+        }
+        #[cfg(feature = "cluster")]
+        crate::cluster::check_files(&config.cluster)?;
         let gate = self.harness.clone().map(|harness| harness as Arc<dyn Gate>);
         let access = Access::new(config, self.auth_methods.clone(), gate)?;
         let files = self.harness.as_ref().map(|harness| harness.files()).unwrap_or_default();
@@ -185,7 +226,7 @@ impl Builder {
             access,
             entrances,
             #[cfg(feature = "bridge")]
-            bridges: crate::bridge::Plan::all(&config.bridges, &config.mqtt)?,
+            bridges: crate::bridge::Plan::all(config, config)?,
             admin,
             admin_token,
         })

@@ -28,6 +28,13 @@ pub enum StartError {
         /// What is wrong, and the way out.
         problem: String,
     },
+    /// The node cannot be part of its cluster.
+    #[error("cannot join the cluster: {problem}")]
+    #[non_exhaustive]
+    Cluster {
+        /// What is wrong, and the way out.
+        problem: String,
+    },
 }
 
 fn explain(error: &io::Error) -> String {

@@ -4,6 +4,8 @@ mod accept;
 mod builder;
 #[cfg(feature = "tls")]
 mod certificates;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod error;
 mod harness;
 mod housekeeping;
@@ -70,13 +72,21 @@ impl Broker {
 
     /// Publishes as a client would, and returns when a client would get its acknowledgement. That
     /// is after any wait for a full queue. Unlike a client, it may publish under `$SYS/`.
+    ///
+    /// A cluster's node refuses this, and `subscribe` too.
     pub async fn publish(&self, message: Message) -> Result<(), RequestError> {
+        self.check_is_single()?;
         self.control.publish(message).await
     }
 
     /// Subscribes as a 5.0 client would at QoS 2, and returns once the subscription exists.
     pub async fn subscribe(&self, filter: &str) -> Result<Subscription, RequestError> {
+        self.check_is_single()?;
         Subscription::open(&self.control.0.shared, &self.control.0.runtime, filter).await
+    }
+
+    fn check_is_single(&self) -> Result<(), RequestError> {
+        if self.control.is_node() { Err(RequestError::of_node()) } else { Ok(()) }
     }
 
     /// Puts the users, rules, certificates and bridges of `config` in force, reading their files again, and

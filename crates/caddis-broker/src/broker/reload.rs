@@ -18,6 +18,8 @@ pub(super) struct Reloader {
     pub(super) exposed: Vec<usize>,
     #[cfg(feature = "tls")]
     pub(super) certificates: super::certificates::Certificates,
+    #[cfg(feature = "cluster")]
+    pub(super) owner: Option<super::cluster::Owner>,
 }
 
 impl Reloader {
@@ -33,7 +35,7 @@ impl Reloader {
         left_out.extend(config.keep_listeners(&listeners));
 
         #[cfg(feature = "bridge")]
-        let bridges = crate::bridge::Plan::all(&config.bridges, &router.cx.config.mqtt)?;
+        let bridges = crate::bridge::Plan::all(&config, &router.cx.config)?;
         if !cfg!(feature = "bridge") && !config.bridges.is_empty() {
             left_out.push("the bridges".to_owned());
         }
@@ -46,10 +48,17 @@ impl Reloader {
         let rules = policy.rules.clone();
         access.set_policy(policy);
         router.set_rules(rules);
-        *listeners = config.listeners;
+        listeners.clone_from(&config.listeners);
         shared.review();
         #[cfg(feature = "bridge")]
-        self.control.0.runtime.block_on(self.control.0.bridges.apply(bridges, shared));
+        if !self.control.is_node() {
+            self.control.0.runtime.block_on(self.control.0.bridges.apply(bridges, shared));
+        }
+        #[cfg(feature = "cluster")]
+        if let Some((node, owner)) = self.control.0.cluster.as_ref().zip(self.owner.as_ref()) {
+            node.note_settings(&config);
+            self.control.0.runtime.block_on(owner.reload(config));
+        }
         if !left_out.is_empty() {
             warn!("changes to {} take a restart", left_out.join(", "));
         }

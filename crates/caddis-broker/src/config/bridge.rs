@@ -35,7 +35,7 @@ table! {
         pub mqtt: Version = Version::V5, VERSIONS;
         /// Under 3.1.1, first tries the protocol level by which Mosquitto knows a bridge.
         pub try_private: bool = true, Flag;
-        /// Its client id at the far broker. Unset, it is the host name, a dot and `name`.
+        /// Its client id at the far broker. Unset, it is the host name, or in a cluster its name, then a dot and `name`.
         pub client_id: Option<String> = None, Optional(Text);
         /// Its user name at the far broker.
         pub username: Option<String> = None, Optional(Text);

@@ -3,6 +3,7 @@
 mod access;
 mod bridge;
 mod cgroup;
+mod cluster;
 mod environment;
 mod error;
 mod file;
@@ -23,6 +24,8 @@ use toml::Value;
 pub use access::{Auth, Callback, Jwt, Rule, User};
 pub(crate) use bridge::Destination;
 pub use bridge::{Bridge, BridgeTopic, Direction};
+pub use cluster::Cluster;
+pub(crate) use cluster::NatsUrl;
 pub use error::ConfigError;
 pub(crate) use hash::{Argon2Cost, PasswordHash, ScramKeys, from_base64};
 pub(crate) use listener::{ANY_HOST, parse_network, split_address};
@@ -81,6 +84,7 @@ config! {
     limits: Limits,
     queue: Queue,
     storage: Storage,
+    cluster: Cluster,
     mqtt: Mqtt,
     redirect: Redirect,
     admin: Admin,
@@ -126,6 +130,7 @@ impl Config {
                 copy_checked(name, table, copy)?;
             }
         }
+        self.cluster.check()?;
         validate_list(LISTENERS, &self.listeners)?;
         validate_list(USERS, &self.users)?;
         validate_list(RULES, &self.rules)?;

@@ -25,6 +25,7 @@ use crate::protocol::{Arrival, Client, Services};
 use alarm::Alarm;
 pub(crate) use clock::{Clock, Reading};
 use reader::Reader;
+pub(crate) use reader::cause_of;
 pub(crate) use serve::serve;
 pub(crate) use tasks::{TaskGuard, Tasks};
 use turns::go_on_later;
@@ -51,6 +52,12 @@ impl Shared {
     pub(crate) fn review(&self) {
         self.services.access.ask_for_review();
         self.tasks.wake_all();
+    }
+
+    /// Has every task end.
+    pub(crate) fn begin_shutdown(&self) {
+        self.services.router.begin_shutdown(self.clock.now());
+        self.tasks.close();
     }
 }
 
@@ -134,6 +141,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 return Poll::Ready(());
             } else if self.client.is_closed() {
                 self.reader.discard(&self.client);
+                if self.guard.shared().services.router.has_stepped_down() {
+                    self.writer.discard_uncommitted(&self.client);
+                }
                 self.stage = Stage::Flushing { until: now + FLUSH_TIME };
             }
         }
@@ -189,7 +199,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         let caught_up =
             was_congested || self.reader.read(&mut self.stream, &mut self.client, budget, cx, now);
         if shared.tasks.is_closing() {
-            self.client.close(CloseCause::Shutdown, now);
+            let is_replicated = shared.services.router.cx.is_replicated();
+            let cause = if is_replicated { CloseCause::OwnerChanged } else { CloseCause::Shutdown };
+            self.client.close(cause, now);
         }
         if self.client.is_closed() {
             return None;

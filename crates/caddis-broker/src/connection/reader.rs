@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::go_on_later;
 use super::held::Held;
-use crate::events::{CloseCause, Refusal};
+use crate::events::{CloseCause, Refusal, RelayedClose};
 use crate::message::{Budget, Time};
 use crate::protocol::{Client, Stop, Turn};
 use crate::router::Route;
@@ -107,11 +107,7 @@ impl Reader {
         if self.may_end && (matches!(self.stop, Stop::Incomplete(_)) || is_awaited) {
             match self.end.replace(End::Closed) {
                 Some(End::Closed) => client.hang_up(self.held.is_some() && !is_awaited, now),
-                Some(End::Failed(error)) => {
-                    let cause =
-                        error.downcast().map_or_else(CloseCause::Network, CloseCause::BadFrame);
-                    client.close(cause, now);
-                }
+                Some(End::Failed(error)) => client.close(cause_of(error), now),
                 None => self.end = None,
             }
         }
@@ -199,6 +195,14 @@ impl Reader {
             return Poll::Pending;
         }
         Poll::Ready(())
+    }
+}
+
+/// For the error of a read.
+pub(crate) fn cause_of(error: io::Error) -> CloseCause {
+    match error.downcast() {
+        Ok(RelayedClose(cause)) => cause,
+        Err(error) => error.downcast().map_or_else(CloseCause::Network, CloseCause::BadFrame),
     }
 }
 

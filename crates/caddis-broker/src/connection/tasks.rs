@@ -81,7 +81,7 @@ impl TaskGuard {
         &self.shared
     }
 
-    pub(super) fn wake_at_shutdown(&self, waker: &Waker) {
+    pub(crate) fn wake_at_shutdown(&self, waker: &Waker) {
         self.shared.tasks.wakers.lock()[self.index].clone_from(waker);
     }
 

@@ -97,6 +97,14 @@ impl Writer {
         self.is_blocked() && client.journal().is_some_and(is_held)
     }
 
+    /// For a node that has stepped down.
+    pub(super) fn discard_uncommitted(&mut self, client: &Client) {
+        let token = self.output.waits_for.commit().0;
+        if client.journal().is_some_and(|journal| !journal.allows(token)) {
+            self.output.discard();
+        }
+    }
+
     fn poll_write(
         &self,
         stream: &mut (impl AsyncWrite + Unpin),

@@ -151,7 +151,23 @@ pub enum CloseCause {
     Starving { taken: u32, timeout: Duration },
     #[error("the broker is shutting down")]
     Shutdown,
+    #[error("the cluster's sessions are moving to another node; connect again")]
+    OwnerChanged,
+    #[error("the node that relayed it has gone, or has lost touch with the owner")]
+    RelayLost,
+    #[error("protocol error: {0}")]
+    BadRelayedFrame(String),
+    #[error("{0}")]
+    ClusterUnavailable(&'static str),
 }
+
+pub(crate) const LOG_FAILS: &str =
+    "the cluster cannot save at the moment, since NATS takes no writes";
+
+/// As the error of a read, it ends a relayed connection for the reason that the other node found.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct RelayedClose(pub(crate) CloseCause);
 
 impl CloseCause {
     /// The code to tell the client, or nothing if it was the client that left.
@@ -162,10 +178,12 @@ impl CloseCause {
             | Self::Hangup
             | Self::HangupMidPacket
             | Self::Handshake(_)
+            | Self::RelayLost
             | Self::Network(_) => return None,
             Self::BadPacket(error) => error.reason_code(),
             Self::NotConnect(_)
             | Self::BadFrame(_)
+            | Self::BadRelayedFrame(_)
             | Self::Violation(_)
             | Self::ServerPacket(_)
             | Self::WrongAck(..) => ReasonCode::PROTOCOL_ERROR,
@@ -198,13 +216,15 @@ impl CloseCause {
             Self::Redirected { permanent: false, .. } => ReasonCode::USE_ANOTHER_SERVER,
             Self::ConnectTimeout(_) => ReasonCode::UNSPECIFIED_ERROR,
             Self::KeepAlive(_) | Self::NotReading => ReasonCode::KEEP_ALIVE_TIMEOUT,
-            Self::CannotSave | Self::CallbackFailed(_) => ReasonCode::SERVER_UNAVAILABLE,
+            Self::CannotSave | Self::CallbackFailed(_) | Self::ClusterUnavailable(_) => {
+                ReasonCode::SERVER_UNAVAILABLE
+            }
             Self::TakenOver => ReasonCode::SESSION_TAKEN_OVER,
             Self::Stalled(_)
             | Self::Starving { .. }
             | Self::TooManyFilters(_)
             | Self::TooManyConnections(..) => ReasonCode::QUOTA_EXCEEDED,
-            Self::Shutdown => ReasonCode::SERVER_SHUTTING_DOWN,
+            Self::Shutdown | Self::OwnerChanged => ReasonCode::SERVER_SHUTTING_DOWN,
         })
     }
 

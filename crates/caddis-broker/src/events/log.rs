@@ -102,6 +102,7 @@ fn log_close(client: Option<&str>, peer: Peer, accepted: bool, cause: &CloseCaus
         | CloseCause::Hangup
         | CloseCause::Network(_)
         | CloseCause::Redirected { .. }
+        | CloseCause::OwnerChanged
         | CloseCause::Shutdown => info!(client, address, code, "{what}: {cause}"),
         _ => warn!(client, address, code, "{what}: {cause}"),
     }

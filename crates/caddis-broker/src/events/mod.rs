@@ -10,13 +10,14 @@ mod tally;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use caddis_codec::{QoS, Version};
 
 use crate::message::Message;
 
 pub(crate) use advice::Advice;
-pub(crate) use cause::Cause;
+pub(crate) use cause::{Cause, LOG_FAILS, RelayedClose};
 pub use cause::{CloseCause, Denial, DropCause, Refusal};
 #[cfg(feature = "tls")]
 pub(crate) use handshake::CertificateFault;
@@ -38,6 +39,14 @@ pub enum Peer {
     Unix(u64),
     /// The program that holds the broker's handle.
     InProcess,
+}
+
+impl Peer {
+    /// Clients of a Unix socket have no address, so they are numbered.
+    pub(crate) fn next_unix() -> Self {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        Self::Unix(LAST.fetch_add(1, Ordering::Relaxed) + 1)
+    }
 }
 
 impl fmt::Display for Peer {

@@ -33,6 +33,11 @@ impl RequestError {
         Self::new(ReasonCode::SERVER_SHUTTING_DOWN, "the broker has stopped")
     }
 
+    pub(crate) fn of_node() -> Self {
+        let words = "a cluster's node takes no publish or subscription through its handle; connect to it as a client";
+        Self::new(ReasonCode::IMPLEMENTATION_SPECIFIC_ERROR, words)
+    }
+
     pub(super) fn from_codec(error: CodecError) -> Self {
         match error {
             CodecError::Packet(error) => Self::new(error.reason_code(), error),

@@ -51,6 +51,34 @@ pub(crate) struct Parts {
     /// The committing thread owns it, so that the directory is free once that has ended.
     #[cfg(feature = "storage")]
     pub(crate) disk: std::sync::Weak<crate::storage::Disk>,
+    #[cfg(feature = "cluster")]
+    pub(crate) cluster: Option<Arc<crate::cluster::Node>>,
+}
+
+impl Parts {
+    /// With no ports and no store. It must be called within the runtime.
+    pub(crate) fn new(shared: Arc<Shared>, stopped: CancellationToken) -> Self {
+        Self {
+            runtime: Handle::current(),
+            mqtt_ports: Vec::new(),
+            admin_ports: Vec::new(),
+            #[cfg(feature = "bridge")]
+            bridges: Default::default(),
+            listener_urls: Vec::new(),
+            #[cfg(feature = "tls")]
+            tls: Vec::new(),
+            reloads: Mutex::default(),
+            started_at: shared.clock.now(),
+            running_timers: Mutex::default(),
+            clock_moved: Notify::new(),
+            stopped,
+            #[cfg(feature = "storage")]
+            disk: Default::default(),
+            #[cfg(feature = "cluster")]
+            cluster: None,
+            shared,
+        }
+    }
 }
 
 #[doc(hidden)]
@@ -71,7 +99,28 @@ impl Control {
     }
 
     pub fn has_storage(&self) -> bool {
-        self.0.shared.services.router.cx.journal.is_some()
+        self.0.shared.services.router.cx.journal.is_some() || self.is_node()
+    }
+
+    /// A cluster's node takes that long. Any other broker is ready once it has started.
+    pub async fn until_ready(&self) {
+        #[cfg(feature = "cluster")]
+        if let Some(node) = &self.0.cluster {
+            node.until_ready().await;
+        }
+    }
+
+    pub(crate) fn is_node(&self) -> bool {
+        self.0.shared.services.router.cx.config.cluster.is_on()
+    }
+
+    /// Why a cluster's node can serve no client at the moment.
+    pub(crate) fn cluster_trouble(&self) -> Option<String> {
+        #[cfg(feature = "cluster")]
+        if let Some(node) = &self.0.cluster {
+            return node.unserved();
+        }
+        None
     }
 
     /// A copy of the store as of its last commit.
@@ -157,7 +206,6 @@ impl Control {
 
     pub(crate) fn stop(&self) {
         self.0.mqtt_ports.iter().chain(&self.0.admin_ports).for_each(|port| port.close());
-        self.0.shared.services.router.begin_shutdown(self.0.shared.clock.now());
-        self.0.shared.tasks.close();
+        self.0.shared.begin_shutdown();
     }
 }

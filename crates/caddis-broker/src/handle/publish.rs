@@ -50,7 +50,10 @@ impl Control {
             let published =
                 services.router.publish(message.at(tx.now), origin, &mut Route::default(), &mut tx);
             match published.map_err(RequestError::from_refusal)? {
-                Published::Accepted => Poll::Ready(Ok(Some(tx.commit()))),
+                Published::Accepted => {
+                    tx.confirm_ownership();
+                    Poll::Ready(Ok(Some(tx.commit())))
+                }
                 Published::Wait(ticket) => {
                     waiting = Some(ticket);
                     Poll::Pending

@@ -122,6 +122,7 @@ impl Publisher {
                     )
                 }
             };
+            tx.confirm_ownership();
             let token = tx.commit().max(consumer.session.lock().waits_for());
 
             let is_retry = self.retry_at.take().is_some();

@@ -62,6 +62,9 @@ impl Client {
                     router.release(&active.session, active.departure, &mut router.cx.begin(now));
                 output.waits_for.add(active.waits_for, active.flights);
                 common.report(&Event::Released);
+                if router.has_stepped_down() {
+                    output.discard();
+                }
                 output
             }
             None => common.take_output(),

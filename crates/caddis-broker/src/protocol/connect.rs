@@ -13,7 +13,7 @@ use super::publish::check_client_message;
 use super::rate_limit::RateLimit;
 use super::{Client, Common, Phase};
 use crate::auth::{AuthFuture, AuthStep, Check, Handshake, Login, Outcome};
-use crate::events::{CloseCause, Event, HEALTH_PROBE, Refusal, Request};
+use crate::events::{CloseCause, Event, HEALTH_PROBE, LOG_FAILS, Refusal, Request};
 use crate::message::{BRIDGE_ID_PREFIX, Message, OwnedMessage, Time};
 use crate::router::{Claim, Claimant, Departure};
 use crate::session::{ClientLimits, Consumer, Encoder, Session, Will};
@@ -164,11 +164,13 @@ impl Client {
         self.common.check_client_id_is_user(&admission.login)?;
         self.common.check_welcome(admission.login.identity.name(), now)?;
         // It could not be answered, and each try would leave more to save.
-        let is_saved = admission.options.session_expiry > 0 || admission.will.is_some();
-        if is_saved
-            && self.common.router().cx.journal.as_ref().is_some_and(|journal| journal.is_failing())
-        {
-            return Err(CloseCause::CannotSave);
+        let (cx, options) = (&self.common.router().cx, admission.options);
+        if cx.journal.as_ref().is_some_and(|journal| journal.is_failing()) {
+            if cx.is_replicated() {
+                return Err(CloseCause::ClusterUnavailable(LOG_FAILS));
+            } else if options.session_expiry > 0 || admission.will.is_some() {
+                return Err(CloseCause::CannotSave);
+            }
         }
         // A CONNACK that cannot be sent must not cost an earlier connection its session.
         self.common.put_connack(admission, false, &mut Default::default())?;
@@ -214,7 +216,8 @@ fn admit(common: &mut Common, mut connect: Connect, now: Time) -> Result<Admissi
     let (options, method, auth_data) = ConnectOptions::read(&connect, common);
 
     if method == Some(HEALTH_PROBE) {
-        return Err(CloseCause::HealthProbe(services.router.trouble()));
+        let unserved = common.handshake.as_deref().and_then(Handshake::unserved);
+        return Err(CloseCause::HealthProbe(unserved.or_else(|| services.router.trouble())));
     }
     allowed?;
     common.client_id = Some(connect.client_id.as_str().into());
@@ -352,6 +355,7 @@ fn accept(
     let departure =
         Departure { will: admission.will.take(), session_expiry: options.session_expiry };
     router.attach(&session, consumer, &departure, &mut tx);
+    tx.confirm_ownership();
     let waits_for = tx.commit();
 
     let keep_alive = common.imposed_keep_alive(options.keep_alive).unwrap_or(options.keep_alive);

@@ -34,7 +34,7 @@ use crate::events::{ClientCertificate, CloseCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::router::Router;
 use crate::session::Output;
-use crate::transaction::{Context, Journal, Memory};
+use crate::transaction::{Context, Journal, Memory, Saving};
 use active::Active;
 use bridging::Bridging;
 use connect::Admission;
@@ -49,9 +49,18 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    pub(crate) fn new(config: Config, access: Access, observer: Arc<dyn Observer>) -> Self {
+    pub(crate) fn new(
+        config: Config,
+        saving: Saving,
+        access: Access,
+        observer: Arc<dyn Observer>,
+    ) -> Self {
         let memory = Memory::new(config.limits.memory_budget);
-        let router = Router::new(Context::new(config, memory, observer));
+        Self::of(Context::new(config, saving, memory, observer), access)
+    }
+
+    pub(crate) fn of(cx: Context, access: Access) -> Self {
+        let router = Router::new(cx);
         router.set_rules(access.policy().rules.clone());
         Self { router, access }
     }

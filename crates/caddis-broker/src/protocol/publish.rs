@@ -199,6 +199,7 @@ impl Active {
             }
             // MQTT-4.3.3-10
             receipts.hand_over(&self.session, tx);
+            tx.confirm_ownership();
             self.session.lock().put_ack(PacketType::PubRec, packet_id, ReasonCode::SUCCESS);
             return Ok(None);
         }
@@ -219,6 +220,13 @@ impl Active {
             retain: publish.retain,
             expires_at: publish.expiry_interval.map(|seconds| turn.now.plus_seconds(seconds)),
         };
+        // A node that has been deposed would deliver it ahead of what the client has since sent elsewhere.
+        if self.publisher.is_none()
+            && let Some(ticket) = tx.ticket_until_confirmed(self.waits_for, &common.waker)
+        {
+            self.wait(ticket, message.size(), turn.now);
+            return Ok(Some(Halt::Wait));
+        }
         let origin = Origin {
             publisher: Some(self.publisher.get_or_insert_with(|| self.session.publisher())),
             rights: self.rights.as_deref(),

@@ -50,6 +50,7 @@ impl Receipts {
         if self.len == 0 {
             return;
         }
+        tx.confirm_ownership();
         let mut state = session.lock();
         for &receipt in &self.slots[..std::mem::take(&mut self.len)] {
             let (packet_type, packet_id, reason) = match receipt {

@@ -48,6 +48,7 @@ impl Active {
                 .and_then(|()| {
                     let mut tx = router.cx.begin(turn.now);
                     router.subscribe(&self.session, filter, options, identifier, &mut tx)?;
+                    tx.confirm_ownership();
                     self.waits_for.raise(tx.commit());
                     Ok(())
                 });
@@ -113,6 +114,7 @@ impl Active {
         let reasons: Vec<ReasonCode> = unsubscribe.filters.iter().map(outcome).collect();
         let mut tx = router.cx.begin(turn.now);
         let replays = self.session.lock().end_unsubscribed_replays(&mut tx);
+        tx.confirm_ownership();
         self.waits_for.raise(tx.commit());
         turn.work += FILTER_WORK * reasons.len() + replays;
         let unsuback = SubAck { packet_id: unsubscribe.packet_id, reasons, ..SubAck::default() };

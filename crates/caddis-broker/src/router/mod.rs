@@ -28,6 +28,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::auth::Rules;
+use crate::events::LOG_FAILS;
 use crate::session::Session;
 use crate::transaction::Context;
 use consume::QueueOwner;
@@ -50,6 +51,8 @@ pub(crate) struct Router {
     last_key: AtomicU64,
     /// During a shutdown, the time in microseconds from which wills are left for the next start.
     wills_until: AtomicU64,
+    /// In a cluster, the time from which another node may be the owner, unless a commit comes first.
+    owned_until: AtomicU64,
     reports_messages: bool,
 }
 
@@ -64,6 +67,7 @@ impl Router {
             durable_queues: Mutex::default(),
             last_key: AtomicU64::new(0),
             wills_until: AtomicU64::new(u64::MAX),
+            owned_until: AtomicU64::new(u64::MAX),
         }
     }
 
@@ -93,7 +97,8 @@ impl Router {
     /// Why the broker is in no state to serve new clients, if it is not.
     pub(crate) fn trouble(&self) -> Option<&'static str> {
         if self.cx.journal.as_ref().is_some_and(|journal| journal.is_failing()) {
-            Some("the broker cannot save at the moment, since its disk is full or failing")
+            let on_disk = "the broker cannot save at the moment, since its disk is full or failing";
+            Some(if self.cx.is_replicated() { LOG_FAILS } else { on_disk })
         } else if self.sessions.len() >= self.cx.config.limits.max_sessions {
             Some("new sessions are refused, since there are too many (limits.max_sessions)")
         } else if self.cx.budget.free_with_reserve() < 2 * size_of::<Session>() {

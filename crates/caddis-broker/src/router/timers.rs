@@ -52,8 +52,25 @@ impl Router {
         self.wills_until.fetch_min((now + WILLS_AT_SHUTDOWN).as_micros(), Relaxed);
     }
 
+    /// From then on wills wait, since the clients may just have moved to a new owner.
+    pub(crate) fn set_owned_until(&self, until: Time) {
+        let has_not_stepped_down =
+            |old| (old != Time::START.as_micros()).then(|| until.as_micros());
+        let _ = self.owned_until.fetch_update(Relaxed, Relaxed, has_not_stepped_down);
+    }
+
+    /// This node has lost its cluster's log, so no further commit will come.
+    pub(crate) fn step_down(&self) {
+        self.set_owned_until(Time::START);
+    }
+
+    pub(crate) fn has_stepped_down(&self) -> bool {
+        self.owned_until.load(Relaxed) == Time::START.as_micros()
+    }
+
     fn defers_wills(&self, tx: &Transaction<'_>) -> bool {
-        tx.is_backed_up() || tx.now.as_micros() >= self.wills_until.load(Relaxed)
+        let until = self.wills_until.load(Relaxed).min(self.owned_until.load(Relaxed));
+        tx.is_backed_up() || tx.now.as_micros() >= until
     }
 
     /// Ends an owned, offline session if its time has come, and otherwise frees it. False if it ended.

@@ -3,6 +3,8 @@
 use std::cell::RefCell;
 use std::io::IoSlice;
 
+use caddis_codec::PacketType;
+
 use crate::events::Flow;
 use crate::message::{Charge, Stored};
 use crate::transaction::{Condition, Context};
@@ -139,6 +141,13 @@ impl Output {
     pub(super) fn take(&mut self) -> Self {
         let expects_much = self.expects_much || self.copied.len() >= SMALL;
         std::mem::replace(self, Self { expects_much, ..Self::default() })
+    }
+
+    /// Makes way for a DISCONNECT when no commit will come. A CONNACK stays (MQTT-3.14.0-1).
+    pub(crate) fn discard(&mut self) {
+        if self.copied.first() != Some(&((PacketType::ConnAck as u8) << 4)) {
+            self.recycle();
+        }
     }
 
     /// Takes back the last packet, which began at `start`.

@@ -11,7 +11,7 @@ use crate::store::{
     Change, CommitLog, Header, Moment, QueueChange, Read, Record, SessionChange, SessionRow, Store,
     StoreError,
 };
-use crate::transaction::{Journal, store_capacity};
+use crate::transaction::{Batch, Journal, store_capacity};
 
 /// A checkpoint may write a page for each row and queue that has changed. So it begins when the log has
 /// that size too, within these bounds, or sooner on a small machine.
@@ -29,6 +29,13 @@ pub(crate) struct Committer<'a> {
     router: &'a Router,
     journal: &'a Journal,
     store: &'a Store,
+}
+
+/// A batch on its way to the log.
+pub(crate) struct Sealed {
+    pub(crate) record: Option<Record>,
+    batch: Batch,
+    reads: Vec<Read>,
 }
 
 /// What the committer keeps from one commit to the next.
@@ -59,7 +66,7 @@ impl Progress {
         !self.timed.is_empty()
     }
 
-    pub(super) fn must_fold(&self) -> bool {
+    pub(crate) fn must_fold(&self) -> bool {
         self.owed > 0
     }
 
@@ -99,6 +106,18 @@ impl<'a> Committer<'a> {
         now: impl FnOnce() -> Moment,
         even_if_empty: bool,
     ) -> Result<Vec<Read>, StoreError> {
+        let sealed = self.seal(progress, now, even_if_empty)?;
+        sealed.record.iter().try_for_each(|record| log.append(record))?;
+        Ok(self.finish(sealed, progress))
+    }
+
+    /// The part of a commit that comes before the append.
+    pub(crate) fn seal(
+        &self,
+        progress: &mut Progress,
+        now: impl FnOnce() -> Moment,
+        even_if_empty: bool,
+    ) -> Result<Sealed, StoreError> {
         let batch = self.journal.seal();
         if let Some(error) = self.router.cx.fatal_error() {
             return Err(std::io::Error::other(error).into());
@@ -119,15 +138,21 @@ impl<'a> Committer<'a> {
             last_body: progress.header.last_body,
         };
         let record = Record::encode(header, &changes);
-        if let Some(record) = record.or_else(|| even_if_empty.then(|| Record::empty(header))) {
-            log.append(&record)?;
+        let record = record.or_else(|| even_if_empty.then(|| Record::empty(header)));
+        Ok(Sealed { record, batch, reads })
+    }
+
+    /// The part that comes after it.
+    pub(crate) fn finish(&self, sealed: Sealed, progress: &mut Progress) -> Vec<Read> {
+        let Sealed { record, batch, reads } = sealed;
+        if let Some(record) = record {
             progress.header = record.header;
             progress.log_began_at.get_or_insert_with(Instant::now);
             progress.owed = FOLDING_PER_BYTE * record.len();
             self.report_usage();
         }
         self.journal.report_committed(&batch);
-        Ok(reads)
+        reads
     }
 
     /// Whether there is anything to fold now.
@@ -141,13 +166,18 @@ impl<'a> Committer<'a> {
             if progress.has_garbage || is_short { MAX_LOG_AGE_WITH_GARBAGE } else { MAX_LOG_AGE };
         let is_old = progress.log_began_at.is_some_and(|began_at| began_at.elapsed() >= max_age);
         if (is_large || is_old) && !self.store.is_checkpointing() {
-            self.store.begin_checkpoint();
-            (progress.log_began_at, progress.has_garbage) = (None, false);
+            self.begin_checkpoint(progress);
         }
 
         let has_work = self.store.has_folding_to_do();
         progress.owed = if has_work { progress.owed } else { 0 };
         has_work
+    }
+
+    /// Has the next steps of folding empty the log.
+    pub(crate) fn begin_checkpoint(&self, progress: &mut Progress) {
+        self.store.begin_checkpoint();
+        (progress.log_began_at, progress.has_garbage) = (None, false);
     }
 
     /// Takes one step of folding.

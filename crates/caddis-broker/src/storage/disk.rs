@@ -1,6 +1,7 @@
 //! The open data directory, and why one is refused.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -17,8 +18,8 @@ use crate::store::{Directory, FileIdentity, Moment, Store, StoreError};
 const SLOW_TO_CHECK: u64 = 64 << 20;
 
 pub(crate) struct Disk {
-    pub(super) store: Store,
-    pub(super) directory: Directory,
+    pub(crate) store: Arc<Store>,
+    pub(super) directory: Arc<Directory>,
     pub(super) file: PathBuf,
     pub(super) identity: FileIdentity,
     /// Held while a backup is made.
@@ -31,7 +32,7 @@ pub(crate) struct Unusable {
     pub(crate) problem: String,
 }
 
-fn counted(count: usize, noun: &str) -> String {
+pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
@@ -42,9 +43,19 @@ impl Disk {
         let directory = Directory::lock(path).map_err(|error| refusal(path, &error))?;
         let unusable = |error: StoreError| refusal(&file, &error);
         let store = open_store(&directory, &file, router).map_err(unusable)?;
-        let identity = FileIdentity::of(&file).map_err(|error| unusable(error.into()))?;
+        let last_beat = directory.last_beat(HEARTBEAT_INTERVAL);
+        Self::restore(Arc::new(store), Arc::new(directory), last_beat, shared).map_err(unusable)
+    }
 
-        let header = store.header();
+    /// `last_beat` is the latest date at which the last run may have been alive.
+    pub(crate) fn restore(
+        store: Arc<Store>,
+        directory: Arc<Directory>,
+        last_beat: u64,
+        shared: &Shared,
+    ) -> Result<Self, StoreError> {
+        let (router, file) = (&shared.services.router, Directory::store_file(directory.path()));
+        let (identity, header) = (FileIdentity::of(&file)?, store.header());
         let saved_at = if header.commit > 0 {
             header.at
         } else {
@@ -53,12 +64,12 @@ impl Disk {
         shared.clock.skip(saved_at.time_at(unix_micros()).since(shared.clock.now()));
         let now = shared.clock.now();
         router.cx.envelopes.set_calendar(now, unix_micros());
-        let died_at = saved_at.time_at(directory.last_beat(HEARTBEAT_INTERVAL)).min(now);
-        restore(router, &store, died_at, now).map_err(unusable)?;
+        let died_at = saved_at.time_at(last_beat).min(now);
+        restore(router, &store, died_at, now)?;
 
         info!(
             "state is kept in {}, which holds {} and {}",
-            file.display(),
+            if router.cx.is_replicated() { "the cluster".into() } else { file.to_string_lossy() },
             counted(router.sessions.len(), "session"),
             counted(router.retained.size().0, "retained message"),
         );
@@ -131,7 +142,7 @@ fn open_store(directory: &Directory, file: &Path, router: &Router) -> Result<Sto
     }
 }
 
-fn refusal(path: &Path, error: &StoreError) -> Unusable {
+pub(crate) fn refusal(path: &Path, error: &StoreError) -> Unusable {
     let problem = match error {
         StoreError::Damaged(why) => format!(
             "it is damaged ({why}), and has been left as it is. Put a backup in its place, or move it away to start \

@@ -18,7 +18,7 @@ use crate::message::unix_micros;
 use crate::store::{CommitLog, Moment, Read, Record, StoreError};
 use crate::transaction::{Context, Journal, Next};
 pub(crate) use committer::{Committer, Progress};
-pub(crate) use disk::{Disk, Unusable};
+pub(crate) use disk::{Disk, Unusable, counted, refusal};
 #[cfg(test)]
 pub(crate) use {disk::restore, reader::serve as serve_reads};
 
@@ -36,7 +36,8 @@ pub(crate) async fn start(
     shared: &Arc<Shared>,
     stopped: Arc<DropGuard>,
 ) -> Result<Weak<Disk>, Unusable> {
-    let Some(path) = shared.services.router.cx.config.storage.dir.clone() else {
+    let cx = &shared.services.router.cx;
+    let Some(path) = cx.journal.as_ref().and(cx.config.storage.dir.clone()) else {
         return Ok(Weak::new());
     };
     let (opened, opening) = oneshot::channel();
@@ -44,12 +45,7 @@ pub(crate) async fn start(
     let thread = thread::Builder::new().name("caddis-store".to_owned()).spawn(move || {
         match Disk::open(&directory, &shared).map(Arc::new) {
             Ok(disk) => {
-                // What fell due while the broker was down happens now, as far as the journal takes it.
-                let (router, now) = (&shared.services.router, shared.clock.now());
-                let until = Instant::now() + HEARTBEAT_INTERVAL;
-                while router.run_timers(now).is_some_and(|next| next <= now)
-                    && Instant::now() < until
-                {}
+                run_overdue_timers(&shared);
                 let _ = opened.send(Ok(Arc::downgrade(&disk)));
                 run(&shared, &disk);
             }
@@ -62,6 +58,13 @@ pub(crate) async fn start(
     opening.await.map_err(|_| failed("the thread that opens it failed".to_owned()))?
 }
 
+/// What fell due while the broker was down happens now, as far as the journal takes it.
+pub(crate) fn run_overdue_timers(shared: &Shared) {
+    let (router, now) = (&shared.services.router, shared.clock.now());
+    let until = Instant::now() + HEARTBEAT_INTERVAL;
+    while router.run_timers(now).is_some_and(|next| next <= now) && Instant::now() < until {}
+}
+
 /// A broker that cannot save must not go on as if it could.
 fn stop_on_panic(cx: &Context, job: &str, work: impl FnOnce()) {
     if catch_unwind(AssertUnwindSafe(work)).is_err() {
@@ -69,7 +72,12 @@ fn stop_on_panic(cx: &Context, job: &str, work: impl FnOnce()) {
     }
 }
 
-fn run(shared: &Shared, disk: &Disk) {
+/// Runs `commit` on this thread, and the reads that it sends on another.
+pub(crate) fn with_reader(
+    shared: &Shared,
+    disk: &Disk,
+    commit: impl FnOnce(&Journal, &mpsc::Sender<Vec<Read>>),
+) {
     let (router, cx) = (&shared.services.router, &shared.services.router.cx);
     let Some(journal) = &cx.journal else { return };
     thread::scope(|scope| {
@@ -77,11 +85,16 @@ fn run(shared: &Shared, disk: &Disk) {
         let read = move || reader::run(router, &disk.store, &shared.clock, &requests);
         let reader = thread::Builder::new().name("caddis-reader".to_owned());
         match reader.spawn_scoped(scope, || stop_on_panic(cx, "reads the store", read)) {
-            Ok(_) => stop_on_panic(cx, "saves", || {
-                _ = commit_until_closed(shared, &Retrying { cx, journal, disk }, &reads)
-            }),
+            Ok(_) => stop_on_panic(cx, "saves", || commit(journal, &reads)),
             Err(error) => cx.fail(format!("cannot start a thread: {error}")),
         }
+    });
+}
+
+fn run(shared: &Shared, disk: &Disk) {
+    let cx = &shared.services.router.cx;
+    with_reader(shared, disk, |journal, reads| {
+        _ = commit_until_closed(shared, &Retrying { cx, journal, disk }, reads)
     });
 
     let (syncs, time) = disk.store.syncs();
@@ -141,7 +154,7 @@ fn commit_until_closed(
     }
 }
 
-fn warn_if_nearly_full(cx: &Context, warned_at: &mut Option<Instant>) {
+pub(crate) fn warn_if_nearly_full(cx: &Context, warned_at: &mut Option<Instant>) {
     let short = cx.store_space().filter(|space| space.free() < space.limit / 4);
     if let Some(space) = short
         && warned_at.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL)

@@ -10,7 +10,7 @@ use super::memtable::{Memtable, QueueState};
 use super::{Header, QueueRow, Restored, SavedSession, StoreError};
 use crate::message::Budget;
 
-const BACKUP_CACHE_SIZE: usize = 4 * 1024 * 1024;
+pub(super) const BACKUP_CACHE_SIZE: usize = 4 * 1024 * 1024;
 
 /// Applies the log's records to a new memtable.
 pub(super) fn replay_log(transaction: &ReadTransaction) -> Result<Memtable, StoreError> {

@@ -31,7 +31,8 @@ pub(crate) type Opener = Box<dyn Fn() -> Arc<dyn StorageBackend> + Send + Sync>;
 
 /// One thread writes. Others may read meanwhile.
 pub(crate) struct Store {
-    opener: Opener,
+    /// Nothing once the file has been let go of.
+    opener: Mutex<Option<Opener>>,
     budget: Budget,
     /// Nothing after a failure, since redb must then be opened anew.
     database: RwLock<Option<(Database, Backend)>>,
@@ -83,13 +84,14 @@ impl Store {
         announce_migration: impl FnOnce(u64, u64),
     ) -> Result<Self, StoreError> {
         let (database, has_read_failed, memtable, folding, syncs) = Default::default();
-        let budget = budget.clone();
+        let (opener, budget) = (Mutex::new(Some(opener)), budget.clone());
         let store = Self { opener, budget, database, has_read_failed, memtable, folding, syncs };
         store.open_file(announce_migration).map(|()| store)
     }
 
     fn open_file(&self, announce_migration: impl FnOnce(u64, u64)) -> Result<(), StoreError> {
-        let backend = Backend::holding_writes((self.opener)(), self.syncs.clone());
+        let file = self.opener.lock().as_ref().ok_or_else(closed)?();
+        let backend = Backend::holding_writes(file, self.syncs.clone());
         let (database, memtable) = unless_it_panics(|| {
             if backend.len().map_err(redb::StorageError::from)? == 0 {
                 return Err(StoreError::damaged("it is empty"));
@@ -193,12 +195,16 @@ impl Store {
         self.is_checkpointing() || !self.memtable.read().large_queues.is_empty()
     }
 
+    fn max_step(&self) -> usize {
+        (self.budget.limit() / 64).clamp(MIN_STEP, MAX_STEP)
+    }
+
     /// Takes one short step of folding, and says how many bytes that took off the memtable and the log.
     pub(crate) fn fold(&self) -> Result<usize, StoreError> {
         self.write(|database| {
             let mut folding = self.folding.lock();
             let mut transaction = database.begin_write()?;
-            let max_work = (self.budget.limit() / 64).clamp(MIN_STEP, MAX_STEP);
+            let max_work = self.max_step();
             let step =
                 Step::run(&transaction, &self.memtable.read(), &mut folding.checkpoint, max_work)?;
             // The log has all of it, so the next commit's sync will do.
@@ -246,13 +252,61 @@ impl CommitLog for Store {
             let (last, commit) = (self.header().commit, record.header.commit);
             assert!(commit == last || commit == last + 1, "commit {commit} follows {last}");
             let transaction = database.begin_write()?;
-            transaction.open_table(format::LOG)?.insert(commit, record.bytes.as_slice())?;
+            transaction.open_table(format::LOG)?.insert(commit, &*record.bytes)?;
             transaction.commit()?;
             self.folding.lock().unsynced_work = 0;
 
             // A commit that reported failure may have been in the file all the same.
             if commit > last { self.memtable.write().apply(&record.bytes) } else { Ok(()) }
         })
+    }
+}
+
+/// As the copy of a cluster's log. After a failure it may be back at an earlier position.
+#[cfg(feature = "cluster")]
+impl Store {
+    /// Closes it for good and unlocks its file, whoever still holds it.
+    pub(crate) fn release(&self) {
+        let _ = self.close();
+        *self.opener.lock() = None;
+    }
+
+    /// Nothing if a single broker has committed to it.
+    pub(crate) fn log_position(&self) -> Result<Option<super::LogPosition>, StoreError> {
+        let read = self.with_database(|database| super::LogPosition::read(&database.begin_read()?));
+        read.map(|(position, commit)| (commit == self.header().commit).then_some(position))
+    }
+
+    /// Adds the records that the log has up to `position`. The log keeps them, so this syncs only now
+    /// and then, to bound what redb holds in memory.
+    pub(crate) fn follow(
+        &self,
+        records: &[&Record],
+        position: super::LogPosition,
+    ) -> Result<(), StoreError> {
+        const WORK_PER_COMMIT: usize = 4096;
+        let work = |database: &Database| {
+            let (mut commit, mut transaction) = (self.header().commit, database.begin_write()?);
+            let mut folding = self.folding.lock();
+            for record in records {
+                commit += 1;
+                if record.header.commit != commit {
+                    return Err(StoreError::damaged("its log has a gap"));
+                }
+                transaction.open_table(format::LOG)?.insert(commit, &*record.bytes)?;
+                folding.unsynced_work += record.len();
+            }
+            position.save(commit, &transaction)?;
+            folding.unsynced_work += WORK_PER_COMMIT;
+            if folding.unsynced_work < MAX_UNSYNCED_STEPS * self.max_step() {
+                transaction.set_durability(Durability::None).map_err(redb::Error::from)?;
+            } else {
+                folding.unsynced_work = 0;
+            }
+            transaction.commit()?;
+            records.iter().try_for_each(|record| self.memtable.write().apply(&record.bytes))
+        };
+        self.with_database(work).inspect_err(|_| drop(self.close()))
     }
 }
 

@@ -80,6 +80,10 @@ impl Directory {
         path.join(STORE_FILE)
     }
 
+    pub(crate) fn lock_file(path: &Path) -> PathBuf {
+        path.join(LOCK_FILE)
+    }
+
     pub(crate) fn lock(path: &Path) -> Result<Self, StoreError> {
         if path.is_file() {
             return Err(io::Error::other("it is a file, not a directory").into());
@@ -88,7 +92,7 @@ impl Directory {
             fs::create_dir_all(path)?;
             sync_directory(&path.join(".."))?;
         }
-        let lock = private_file().open(path.join(LOCK_FILE))?;
+        let lock = private_file().open(Self::lock_file(path))?;
         try_lock(&lock)?;
         // Somebody may have deleted the lock file of a running broker.
         if let Ok(store) = File::open(Self::store_file(path)) {
@@ -102,9 +106,13 @@ impl Directory {
         Ok(Self { path: path.to_owned(), lock })
     }
 
+    pub(crate) fn temporary_path(&self, purpose: &str) -> PathBuf {
+        self.path.join(format!("{TEMPORARY_PREFIX}{purpose}"))
+    }
+
     /// An empty file that the next start removes, unless it has been renamed by then.
     pub(crate) fn temporary_file(&self, purpose: &str) -> io::Result<(PathBuf, File)> {
-        let path = self.path.join(format!("{TEMPORARY_PREFIX}{purpose}"));
+        let path = self.temporary_path(purpose);
         private_file().truncate(true).open(&path).map(|file| (path, file))
     }
 
@@ -120,8 +128,7 @@ impl Directory {
         if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             let (new_path, file) = self.temporary_file("new")?;
             Store::create(Arc::new(FileBackend::new(file)))?;
-            fs::rename(new_path, &path)?;
-            sync_directory(&self.path)?;
+            self.replace_store(&new_path)?;
         }
         let file = private_file().create(false).open(&path)?;
         try_lock(&file)?;
@@ -149,10 +156,19 @@ impl Directory {
             store.allow_writes()?;
             fill(&store)?;
             store.close()?;
-            Ok(fs::rename(&new_path, Self::store_file(&self.path))?)
+            Ok(self.replace_store(&new_path)?)
         });
-        made.inspect_err(|_| drop(fs::remove_file(&new_path)))?;
-        Ok(sync_directory(&self.path)?)
+        made.inspect_err(|_| drop(fs::remove_file(&new_path)))
+    }
+
+    /// Makes a temporary file the store, in place of any other.
+    pub(crate) fn replace_store(&self, with: &Path) -> io::Result<()> {
+        fs::rename(with, Self::store_file(&self.path))?;
+        sync_directory(&self.path)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
     }
 
     /// Renames the store, and gives the new name, which no file had.

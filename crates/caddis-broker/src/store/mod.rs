@@ -25,10 +25,14 @@ mod migrate;
 mod read;
 #[cfg(feature = "storage")]
 mod record;
+#[cfg(feature = "cluster")]
+mod replica;
 
 pub(crate) use change::*;
 #[cfg(all(test, feature = "storage"))]
 pub(crate) use database::Opener;
+#[cfg(feature = "cluster")]
+pub(crate) use replica::{Dump, Loader, LogPosition};
 #[cfg(feature = "storage")]
 pub(crate) use {
     database::Store,

@@ -1,5 +1,6 @@
 //! A commit as one record, whose size follows what changed. It holds each message once.
 
+use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::encoding::{Decoded, Decoder, Encoder, malformed};
@@ -7,9 +8,10 @@ use super::format::{self, Body, key};
 use super::{Change, Flight, Header, Position, QueueChange, SessionChange, StoreError};
 use crate::message::{Delivery, Stored};
 
+#[derive(Clone)]
 pub(crate) struct Record {
     pub(crate) header: Header,
-    pub(super) bytes: Vec<u8>,
+    pub(super) bytes: Bytes,
 }
 
 /// Where records go. Once `append` has returned, the record outlasts a crash.
@@ -92,7 +94,17 @@ impl Record {
         out.number(format::VERSION);
         header.fields().into_iter().for_each(|field| _ = out.number(field));
         out.raw(parts);
-        Self { header, bytes: out.0 }
+        Self { header, bytes: out.0.into() }
+    }
+
+    /// One that another node has made.
+    pub(crate) fn decode(bytes: Bytes) -> Decoded<Self> {
+        let header = decode(&bytes)?.0;
+        Ok(Self { header, bytes })
+    }
+
+    pub(crate) fn bytes(&self) -> &Bytes {
+        &self.bytes
     }
 
     pub(crate) fn len(&self) -> usize {

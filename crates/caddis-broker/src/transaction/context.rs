@@ -31,6 +31,24 @@ impl Memory {
     }
 }
 
+/// Where a router's commits go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Saving {
+    Nowhere,
+    OnDisk,
+    InCluster,
+}
+
+impl Saving {
+    pub(crate) fn of(config: &Config) -> Self {
+        match config.storage.dir {
+            _ if config.cluster.is_on() => Self::InCluster,
+            Some(_) => Self::OnDisk,
+            None => Self::Nowhere,
+        }
+    }
+}
+
 pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) budget: Budget,
@@ -69,18 +87,24 @@ impl Context {
             .map(DropCause::ControlCharacter)
     }
 
-    pub(crate) fn new(config: Config, memory: Memory, observer: Arc<dyn Observer>) -> Self {
+    pub(crate) fn new(
+        config: Config,
+        saving: Saving,
+        memory: Memory,
+        observer: Arc<dyn Observer>,
+    ) -> Self {
         let Memory { budget, buffers } = memory;
-        let journal = config.storage.dir.as_ref().map(|_| {
+        let journal = (saving != Saving::Nowhere).then(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
             let max_unsaved = (budget.limit() / 8).min(store_capacity(&config) / 16);
             let settings = journal::Settings {
                 shards: 2 * cores.max(config.runtime.workers.unwrap_or(4)),
                 max_unsaved: max_unsaved.clamp(MIN_UNSAVED, MAX_UNSAVED),
                 sync_interval: match config.storage.sync {
-                    SyncMode::Always => None,
-                    SyncMode::Every(interval) => Some(interval),
+                    SyncMode::Every(interval) if saving == Saving::OnDisk => Some(interval),
+                    _ => None,
                 },
+                is_replicated: saving == Saving::InCluster,
                 delays: DELAYS,
             };
             Journal::new(settings, &budget)
@@ -104,6 +128,14 @@ impl Context {
     #[inline]
     pub(crate) fn begin(&self, now: Time) -> Transaction<'_> {
         Transaction::begin(self, now)
+    }
+
+    pub(crate) fn memory(&self) -> Memory {
+        Memory { budget: self.budget.clone(), buffers: self.buffers.clone() }
+    }
+
+    pub(crate) fn is_replicated(&self) -> bool {
+        self.journal.as_ref().is_some_and(Journal::is_replicated)
     }
 
     /// The most buffer memory that one holder may have at the moment.

@@ -20,6 +20,8 @@ pub(crate) struct Settings {
     pub(crate) max_unsaved: usize,
     /// With this, output does not wait for its commit unless the disk fails.
     pub(crate) sync_interval: Option<Duration>,
+    /// Its commits go to a cluster's log, which another node may have taken over.
+    pub(crate) is_replicated: bool,
     /// How long a change of each urgency may wait, from [`Urgency::Grouped`] on.
     pub(crate) delays: [Duration; 3],
 }
@@ -79,6 +81,11 @@ impl<C> Appender<'_, C> {
     #[inline]
     pub(crate) fn commit(&self) -> CommitToken {
         self.shard.commit
+    }
+
+    #[inline]
+    pub(crate) fn is_replicated(&self) -> bool {
+        self.journal.is_replicated()
     }
 
     /// `version` belongs to what has changed, and its lock must be held. That keeps the changes of
@@ -242,6 +249,11 @@ impl<C> Journal<C> {
         let mut state = self.state.lock();
         state.awaiting_room.push(hold);
         self.schedule(&mut state, Urgency::Now);
+    }
+
+    #[inline]
+    pub(crate) fn is_replicated(&self) -> bool {
+        self.settings.is_replicated
     }
 
     pub(crate) fn unsaved(&self) -> usize {

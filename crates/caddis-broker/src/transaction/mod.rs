@@ -23,7 +23,7 @@ use std::task::Waker;
 use crate::events::{DropCause, Event};
 use crate::message::{Time, thread_index};
 use crate::store::Change;
-pub(crate) use context::{Context, Memory, store_capacity};
+pub(crate) use context::{Context, Memory, Saving, store_capacity};
 use journal::Appender;
 pub(crate) use journal::Next;
 pub(crate) use ticket::{Hold, Ticket, Waiters};
@@ -31,6 +31,7 @@ pub(crate) use token::{CommitToken, CommitWait, Condition, Flights, Urgency, Ver
 pub(crate) use watch::Watch;
 
 pub(crate) type Journal = journal::Journal<Change>;
+pub(crate) type Batch = journal::Batch<Change>;
 
 pub(crate) struct Transaction<'a> {
     pub(crate) cx: &'a Context,
@@ -156,6 +157,15 @@ impl<'a> Transaction<'a> {
         self.token.raise(token);
     }
 
+    /// In a cluster the answer waits for a commit even if nothing has changed. Only a commit proves
+    /// that this node is still the owner, and so knew every session and subscription.
+    #[inline]
+    pub(crate) fn confirm_ownership(&mut self) {
+        if let Some(appender) = self.appender.as_ref().filter(|it| it.is_replicated()) {
+            self.token.raise(appender.commit());
+        }
+    }
+
     /// What `work` changes is saved as usual, but no answer vouches for it or waits for it.
     #[inline]
     pub(crate) fn unawaited<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
@@ -198,6 +208,19 @@ impl<'a> Transaction<'a> {
     /// A ticket for the next commit, if the journal is backed up.
     pub(crate) fn ticket_if_backed_up(&self, waker: &Waker) -> Option<Ticket> {
         self.is_backed_up().then(|| Ticket::new(waker)).inspect(|ticket| self.wait_for_room(ticket))
+    }
+
+    /// In a cluster, a ticket for the next commit unless that of `token` is done.
+    pub(crate) fn ticket_until_confirmed(
+        &self,
+        token: CommitToken,
+        waker: &Waker,
+    ) -> Option<Ticket> {
+        let journal =
+            self.cx.journal.as_ref().filter(|it| it.is_replicated() && !it.is_committed(token))?;
+        let ticket = Ticket::new(waker);
+        journal.wait_for_room(ticket.hold());
+        Some(ticket)
     }
 
     pub(crate) fn report_drop(&mut self, client_id: &str, topic: &str, cause: DropCause) {
@@ -258,7 +281,13 @@ mod tests {
     #[test]
     fn change_can_be_retracted_only_in_its_own_shard_and_until_it_is_sealed() {
         let delays = [Duration::ZERO; 3];
-        let settings = Settings { shards: 2, max_unsaved: 1 << 20, sync_interval: None, delays };
+        let settings = Settings {
+            shards: 2,
+            max_unsaved: 1 << 20,
+            sync_interval: None,
+            is_replicated: false,
+            delays,
+        };
         let journal = Journal::new(settings, &Budget::new(1 << 20));
         let mut version = Version::default();
         let mut push = |thread, change: char| {

@@ -133,7 +133,13 @@ fn check(reports_before_saving: bool, worker: fn(&Model, usize)) {
     checker.preemption_bound.get_or_insert(2);
     checker.check(move || {
         let delays = [Duration::ZERO, NEVER, NEVER];
-        let settings = Settings { shards: 2, max_unsaved: 1 << 20, sync_interval: None, delays };
+        let settings = Settings {
+            shards: 2,
+            max_unsaved: 1 << 20,
+            sync_interval: None,
+            is_replicated: false,
+            delays,
+        };
         let model = Arc::new(Model {
             journal: Journal::new(settings, &Budget::new(1 << 20)),
             queue: sync::Mutex::new(Default::default()),

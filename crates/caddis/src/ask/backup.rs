@@ -73,7 +73,7 @@ fn directory_of(path: &Path) -> &Path {
 }
 
 /// Only its owner can read it.
-fn temporary_beside(path: &Path) -> io::Result<NamedTempFile> {
+pub(super) fn temporary_beside(path: &Path) -> io::Result<NamedTempFile> {
     if path.metadata().is_ok_and(|found| !found.is_file()) {
         return Err(io::Error::other("it is no ordinary file; name one, or - for standard output"));
     }
@@ -95,7 +95,7 @@ fn temporary_beside(path: &Path) -> io::Result<NamedTempFile> {
     Ok(file)
 }
 
-fn put_in_place(file: NamedTempFile, path: &Path) -> io::Result<()> {
+pub(super) fn put_in_place(file: NamedTempFile, path: &Path) -> io::Result<()> {
     file.as_file().sync_all()?;
     file.persist(path)?;
     if cfg!(unix) { File::open(directory_of(path))?.sync_all() } else { Ok(()) }

@@ -3,6 +3,7 @@
 mod actions;
 mod api;
 mod backup;
+mod cluster;
 mod commands;
 
 use std::io::{self, ErrorKind};
@@ -21,6 +22,7 @@ pub(crate) use actions::{Ban, Kick, Reload};
 use api::Answer;
 pub(crate) use api::{Api, connect, exchange};
 pub(crate) use backup::Backup;
+pub(crate) use cluster::Cluster;
 pub(crate) use commands::{Clients, Explain, Retained};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:8080";

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 
 use caddis_broker::config::{Log, LogFormat, LogLevel};
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Registry, fmt, reload};
@@ -19,7 +20,10 @@ pub(crate) fn start(settings: &Log) {
     let (level, handle) = reload::Layer::new(filter(settings.level));
     let _ = LEVEL.set(handle);
     let (logger, lines) = (
-        Registry::default().with(level),
+        // The cluster says what becomes of its connection in words of its own.
+        Registry::default()
+            .with(level)
+            .with(filter_fn(|it| !it.target().starts_with("async_nats"))),
         fmt::layer().with_ansi(false).with_writer(|| Lines).with_target(false),
     );
     queue::start();

@@ -4,6 +4,7 @@ import { hasToken, renewable, setToken } from "./api.js";
 import { bansView } from "./bans.js";
 import { clientView } from "./client.js";
 import { clientsView } from "./clients.js";
+import { clusterView } from "./cluster.js";
 import { fill, h, plain } from "./dom.js";
 import { eventsView } from "./events.js";
 import { explainView } from "./explain.js";
@@ -15,7 +16,9 @@ import { publishView } from "./publish.js";
 import { retainedView } from "./retained.js";
 import { forgetTopics, topicsView } from "./topics.js";
 import { startVitals, vitals, watchVitals } from "./vitals.js";
-import { button, name, route } from "./widgets.js";
+import { button, name, notice, route } from "./widgets.js";
+
+const CLUSTER = { path: "cluster", title: "Cluster", build: clusterView };
 
 // A view takes the address's parameters and a signal that aborts when it is left.
 const VIEWS = [
@@ -28,6 +31,7 @@ const VIEWS = [
   { path: "publish", title: "Publish", build: publishView },
   { path: "explain", title: "Explain", build: explainView },
   { path: "bans", title: "Bans", build: bansView },
+  CLUSTER,
 ];
 
 const byId = (id) => document.getElementById(id);
@@ -37,6 +41,7 @@ const newSession = renewable(forever);
 const newView = renewable(forever);
 // Views wait for the first answer, so that none flashes up before the login form.
 let stage = "starting";
+let shown = null;
 
 function mount(title, build) {
   document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
@@ -48,15 +53,25 @@ function mount(title, build) {
   (main.querySelector("[autofocus]") ?? main).focus({ preventScroll: true });
 }
 
+const isOffered = (view) => view !== CLUSTER || Boolean(vitals.cluster ?? vitals.overview?.cluster);
+
+function wanted() {
+  const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)$/s);
+  // Until a cluster has an owner, nothing else can be shown.
+  if (!vitals.overview) return { view: CLUSTER, params: new URLSearchParams() };
+  const view = VIEWS.find((each) => each.path === path && isOffered(each)) ?? VIEWS[0];
+  return { view, params: new URLSearchParams(query) };
+}
+
 function navigate() {
   if (stage !== "in") return;
-  const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)$/s);
-  const params = new URLSearchParams(query);
-  const view = VIEWS.find((each) => each.path === path) ?? VIEWS[0];
+  const { view, params } = wanted();
+  shown = view;
   for (const link of byId("nav").children) {
     link.ariaCurrent = link.hash === route(view.under ?? view.path) ? "page" : null;
   }
   mount(clip(params.get("id") ?? view.title, 60), (signal) => view.build(params, signal));
+  showVitals();
 }
 
 function start() {
@@ -74,9 +89,11 @@ function logOut(words) {
   showVitals();
 }
 
-function notices({ error, overview, answeredAt }) {
-  const notice = (tone, title, words, action) =>
-    h(`div.notice.${tone}`, h("p", h("strong", title), " ", words), action);
+function notices({ error, overview, answeredAt, cluster, clusterError }) {
+  if (error && cluster && !clusterError) {
+    const details = shown !== CLUSTER && h("a", { href: route("cluster") }, "See the cluster");
+    return notice("bad", "The cluster is not serving.", sentence(error.message), details);
+  }
   if (error) {
     const stale = answeredAt && ` What you see is from ${clock(answeredAt)}.`;
     const retry = button("Try now", () => vitals.refresh());
@@ -93,13 +110,18 @@ function notices({ error, overview, answeredAt }) {
 }
 
 function showVitals() {
-  const { error, overview } = vitals;
+  const { overview, cluster } = vitals;
+  const error = shown === CLUSTER ? vitals.clusterError : vitals.error;
   const isDown = stage !== "out" && error !== null;
+  const isKnown = Boolean(overview ?? cluster);
   fill(byId("notices"), stage !== "out" && notices(vitals));
   main.classList.toggle("stale", isDown);
-  byId("link").className = `dot ${isDown ? "bad" : overview ? "good" : ""}`;
-  fill(byId("link"), isDown ? "No contact" : overview ? "Live" : "Connecting");
-  if (stage === "starting" && overview && !error) {
+  byId("link").className = `dot ${isDown ? "bad" : isKnown ? "good" : ""}`;
+  fill(byId("link"), isDown ? "No contact" : isKnown ? "Live" : "Connecting");
+  byId("nav").querySelector(`[href="${route("cluster")}"]`).hidden = !isOffered(CLUSTER);
+  // The cluster's view may have stood in for another, or the other way round.
+  const isWrongView = (shown === CLUSTER) !== (wanted().view === CLUSTER);
+  if (stage === "starting" ? isKnown : stage === "in" && isWrongView) {
     stage = "in";
     navigate();
   }

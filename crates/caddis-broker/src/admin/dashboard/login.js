@@ -12,6 +12,8 @@ export function loginView(warning, done) {
   async function submit({ token }) {
     const bearer = token.trim();
     await request("GET", "overview", { bearer }).catch((error) => {
+      // A cluster with no owner says so only to a good token.
+      if (error.status === 503) return;
       throw error.status === 401 ? new ApiError(401, "not accepted by the broker", "token") : error;
     });
     setToken(bearer);

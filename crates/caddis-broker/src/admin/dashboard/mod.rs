@@ -23,6 +23,7 @@ pub(super) const FILES: &[(&str, &str, &str)] = &[
     file_of!("chart.js", SCRIPT),
     file_of!("client.js", SCRIPT),
     file_of!("clients.js", SCRIPT),
+    file_of!("cluster.js", SCRIPT),
     file_of!("dialogs.js", SCRIPT),
     file_of!("dom.js", SCRIPT),
     file_of!("events.js", SCRIPT),

@@ -1,6 +1,6 @@
 // Polls the overview under every view. That finds an outage, and gives the charts their past.
 
-import { get, poll } from "./api.js";
+import { get, poll, renewable } from "./api.js";
 
 export const HISTORY_SECONDS = 3600;
 
@@ -28,7 +28,15 @@ function sampleOf(at, figures, earlier, seconds) {
 }
 
 /** A sample with a time and nothing else marks a gap. `refresh` polls at once. */
-export const vitals = { overview: null, error: null, answeredAt: null, samples: [], refresh() {} };
+export const vitals = {
+  overview: null,
+  error: null,
+  answeredAt: null,
+  samples: [],
+  cluster: null,
+  clusterError: null,
+  refresh() {},
+};
 
 const changes = new EventTarget();
 let previous = null;
@@ -85,8 +93,41 @@ function fail(error) {
   record({ at: Date.now() });
 }
 
+/** Gives a function that starts or stops a poll of the cluster, which answers when nothing else does. */
+function clusterSwitch(signal) {
+  const renew = renewable(signal);
+  let isOn = false;
+  const update = (news) => {
+    Object.assign(vitals, news);
+    changes.dispatchEvent(new Event("change"));
+  };
+  return function turn(on) {
+    if (on === isOn) return;
+    isOn = on;
+    const own = renew();
+    if (!on) return update({ cluster: null, clusterError: null });
+    poll(own, {
+      every: 1000,
+      load: () => get("cluster"),
+      show: (cluster) => update({ cluster, clusterError: null }),
+      fail: (error) => (error.status === 404 ? turn(false) : update({ clusterError: error })),
+    });
+  };
+}
+
 export function startVitals(signal) {
-  vitals.error = null;
-  const load = () => get("overview");
+  Object.assign(vitals, { overview: null, error: null, cluster: null, clusterError: null });
+  const pollCluster = clusterSwitch(signal);
+  // A single broker is not asked for its cluster, since the browser would log the 404.
+  async function load() {
+    try {
+      const overview = await get("overview");
+      pollCluster(Boolean(overview.cluster));
+      return overview;
+    } catch (error) {
+      if (error.status === 503 && !vitals.overview) pollCluster(true);
+      throw error;
+    }
+  }
   vitals.refresh = poll(signal, { every: 1000, load, show, fail, whileHidden: true });
 }

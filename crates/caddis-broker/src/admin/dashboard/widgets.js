@@ -38,6 +38,10 @@ export function card(title, ...children) {
   return h("section.card", { tabindex: -1 }, title && h("header", h("h2", title)), children);
 }
 
+export function notice(tone, title, words, action) {
+  return h(`div.notice.${tone}`, h("p", h("strong", title), " ", words), action);
+}
+
 export function empty(symbol, title, words) {
   return h("div.empty", symbol && icon(symbol), h("strong", title), h("p", words));
 }

@@ -21,9 +21,22 @@ fn reconnect(world: &World, client_id: &str, random: &mut Rng) -> Device {
     device
 }
 
+fn expect_accepted(device: &Device) {
+    assert!(matches!(device.next(), Packet::ConnAck(it) if it.reason == ReasonCode::SUCCESS));
+}
+
+/// A node that is no longer the owner says so.
+fn is_sent_away(packet: &Packet) -> bool {
+    match packet {
+        Packet::Disconnect(disconnect) => disconnect.reason == ReasonCode::SERVER_SHUTTING_DOWN,
+        Packet::ConnAck(connack) => connack.reason == ReasonCode::SERVER_UNAVAILABLE,
+        _ => false,
+    }
+}
+
 /// Publishes numbered messages. Its topic is its client id.
 pub(super) struct Sender {
-    device: Device,
+    pub(super) device: Device,
     topic: &'static str,
     qos: QoS,
     pub(super) next: usize,
@@ -33,13 +46,15 @@ pub(super) struct Sender {
 
 impl Sender {
     pub(super) fn new(world: &World, topic: &'static str, qos: QoS, random: &mut Rng) -> Self {
-        Self {
-            device: world.connect_with(resuming(topic, random)),
-            topic,
-            qos,
-            next: 0,
-            unfinished: VecDeque::new(),
-        }
+        let sender = Self::opening(world, topic, qos, random);
+        expect_accepted(&sender.device);
+        sender
+    }
+
+    /// Its CONNACK is for the caller to take.
+    pub(super) fn opening(world: &World, topic: &'static str, qos: QoS, random: &mut Rng) -> Self {
+        let device = reconnect(world, topic, random);
+        Self { device, topic, qos, next: 0, unfinished: VecDeque::new() }
     }
 
     pub(super) fn has_finished(&self, messages: usize) -> bool {
@@ -77,8 +92,8 @@ impl Sender {
         }
     }
 
-    fn read(&mut self) {
-        match self.device.try_next() {
+    pub(super) fn read(&mut self) {
+        match self.device.try_next().filter(|packet| !is_sent_away(packet)) {
             Some(Packet::ConnAck(connack)) => {
                 assert!(connack.session_present, "a session was lost")
             }
@@ -108,9 +123,15 @@ pub(super) struct Receiver {
 
 impl Receiver {
     pub(super) fn new(world: &World, client_id: &'static str, random: &mut Rng) -> Self {
-        let device = world.connect_with(resuming(client_id, random));
+        let receiver = Self::opening(world, client_id, random);
+        expect_accepted(&receiver.device);
+        receiver
+    }
+
+    /// Its CONNACK is for the caller to take.
+    pub(super) fn opening(world: &World, client_id: &'static str, random: &mut Rng) -> Self {
         Self {
-            device,
+            device: reconnect(world, client_id, random),
             client_id,
             may_go_offline: true,
             unreleased: BTreeSet::new(),
@@ -132,7 +153,7 @@ impl Receiver {
 
     /// False if there was nothing to do.
     pub(super) fn step(&mut self, world: &World, random: &mut Rng) -> bool {
-        let answer = match self.device.try_next() {
+        let answer = match self.device.try_next().filter(|packet| !is_sent_away(packet)) {
             None => return false,
             Some(Packet::ConnAck(connack)) => {
                 assert!(connack.session_present, "a session was lost");

@@ -2,6 +2,8 @@
 
 mod authentication;
 mod backpressure;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod connecting;
 mod costs;
 #[cfg(feature = "storage")]

@@ -27,6 +27,7 @@ use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::protocol::{Arrival, Client, Services};
 use crate::router::Router;
+use crate::transaction::Saving;
 
 #[derive(Default)]
 struct Events {
@@ -167,7 +168,8 @@ impl World {
     pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
         let (config, events) = (Config::from_toml(settings).unwrap(), Arc::<Events>::default());
         let access = Access::new(&config, methods, None).unwrap();
-        let services = Arc::new(Services::new(config, access, events.clone()));
+        let saving = Saving::of(&config);
+        let services = Arc::new(Services::new(config, saving, access, events.clone()));
         Self(Rc::new(Shared {
             broker: Arc::new(connection::Shared {
                 services,
@@ -197,6 +199,14 @@ impl World {
     #[cfg(feature = "storage")]
     pub(super) fn when_idle(&self, chore: impl FnMut(&World) -> bool + 'static) {
         *self.0.when_idle.borrow_mut() = Some(Box::new(chore));
+    }
+
+    /// Closes every connection, as a node does that is no longer the owner.
+    #[cfg(feature = "cluster")]
+    pub(super) fn step_down(&self) {
+        self.router().step_down();
+        self.0.broker.begin_shutdown();
+        self.settle();
     }
 
     fn run_timers(&self) -> Option<Time> {

@@ -10,14 +10,14 @@ struct State {
     sockets: Vec<TcpStream>,
 }
 
-pub(super) struct Cable {
-    pub(super) address: SocketAddr,
+pub(crate) struct Cable {
+    pub(crate) address: SocketAddr,
     state: Arc<Mutex<State>>,
 }
 
 impl Cable {
     /// Until it is plugged in, it closes each connection at once.
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let cable = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
         let state = Arc::downgrade(&cable.state);
@@ -35,18 +35,18 @@ impl Cable {
         cable
     }
 
-    pub(super) fn to(target: SocketAddr) -> Self {
+    pub(crate) fn to(target: SocketAddr) -> Self {
         let cable = Self::new();
         cable.plug(target);
         cable
     }
 
-    pub(super) fn plug(&self, target: SocketAddr) {
+    pub(crate) fn plug(&self, target: SocketAddr) {
         self.state.lock().unwrap().target = Some(target);
     }
 
     /// Whatever is on its way is lost.
-    pub(super) fn pull(&self) {
+    pub(crate) fn pull(&self) {
         let state = std::mem::take(&mut *self.state.lock().unwrap());
         state.sockets.iter().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
     }

@@ -1,0 +1,82 @@
+//! The API on a cluster's node, which passes most requests on to the owner.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, Version, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use caddis_codec::wire::Quoted;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+
+use super::{Admin, ApiError};
+use crate::cluster::{Node, Status};
+
+/// These are about the node that is asked.
+const OWN_ROUTES: [&str; 3] = ["/api/v1/cluster", "/api/v1/reload", "/api/v1/openapi.json"];
+
+/// The nodes, the owner and the engine. It answers while the cluster has no owner too.
+#[utoipa::path(get, path = "/api/v1/cluster", tag = "broker", responses((status = 200, description = "As this node sees them.", body = Status)))]
+pub(super) async fn read_cluster(State(admin): State<Admin>) -> Result<Json<Status>, ApiError> {
+    let status = admin.control.0.cluster.as_deref().map(Node::status);
+    status.map(Json).ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "this is a single broker"))
+}
+
+/// Only the owner gives its broker's metrics, so that a sum over the nodes counts them once.
+pub(super) async fn forward(
+    State(node): State<Arc<Node>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let path = request.uri().path();
+    let is_owners = (path.starts_with("/api/v1/") && !OWN_ROUTES.contains(&path))
+        || (path == "/metrics" && node.is_owner());
+    if !is_owners {
+        return next.run(request).await;
+    }
+    ask_owner(&node, request)
+        .await
+        .unwrap_or_else(|why| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response())
+}
+
+async fn ask_owner(node: &Node, mut request: Request) -> Result<Response, String> {
+    let lost = |_| {
+        "the cluster's owner did not answer, and may or may not have done what was asked".to_owned()
+    };
+    let (mut sender, connection) =
+        http1::handshake(TokioIo::new(node.open_api().await?)).await.map_err(lost)?;
+    tokio::spawn(connection);
+    *request.version_mut() = Version::HTTP_11;
+    for name in [header::AUTHORIZATION, header::CONNECTION, header::EXPECT] {
+        request.headers_mut().remove(name);
+    }
+    let mut response = sender.send_request(request).await.map_err(lost)?;
+    for name in [header::CONNECTION, header::TRANSFER_ENCODING] {
+        response.headers_mut().remove(name);
+    }
+    Ok(response.map(Body::new))
+}
+
+/// After this node's own reload. Gives the changes that take a restart on any node.
+pub(super) async fn reload_others(
+    node: &Node,
+    mut needs_restart: Vec<String>,
+) -> Result<Vec<String>, String> {
+    let mut failures = Vec::new();
+    for (name, outcome) in node.reload_others().await {
+        match outcome {
+            Ok(more) => needs_restart.extend(more),
+            Err(words) => failures.push(format!("on the node {}: {words}", Quoted(&name))),
+        }
+    }
+    needs_restart.sort_unstable();
+    needs_restart.dedup();
+    if failures.is_empty() {
+        Ok(needs_restart)
+    } else {
+        Err(format!("some nodes have reloaded, but {}", failures.join("; ")))
+    }
+}

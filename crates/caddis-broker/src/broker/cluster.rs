@@ -1,0 +1,105 @@
+//! The broker that a cluster's node starts each time that it becomes the owner.
+
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
+use tokio_util::sync::CancellationToken;
+use tracing::error;
+
+use super::housekeeping;
+use crate::admin::{Api, Monitor, spawn_sampler};
+use crate::bridge;
+use crate::cluster::{Core, Host, Node};
+use crate::config::Config;
+use crate::connection::{Clock, Shared, TaskGuard, Tasks};
+use crate::events::{Logger, Observer};
+use crate::handle::{Control, Parts};
+use crate::protocol::Services;
+use crate::storage::Disk;
+use crate::transaction::{Context, Saving};
+
+#[derive(Clone)]
+pub(super) struct Owner(Arc<Inner>);
+
+struct Inner {
+    /// The node's own, which has the ports.
+    front: Control,
+    /// For the broker that is being restored.
+    monitor: parking_lot::Mutex<Arc<Monitor>>,
+    /// The settings as the last reload left them, and the running broker.
+    current: Mutex<(Config, Option<Control>)>,
+}
+
+impl Owner {
+    pub(super) fn start(front: &Control, node: Arc<Node>) -> Self {
+        let current = Mutex::new((front.shared().services.router.cx.config.clone(), None));
+        let owner =
+            Self(Arc::new(Inner { front: front.clone(), monitor: Default::default(), current }));
+        tokio::spawn(crate::cluster::run(node, owner.clone(), TaskGuard::new(&front.0.shared)));
+        owner
+    }
+
+    /// The node's policy has changed already.
+    pub(super) async fn reload(&self, config: Config) {
+        let (settings, running) = &mut *self.0.current.lock().await;
+        *settings = config;
+        if let Some(control) = running {
+            apply(settings, control).await;
+        }
+    }
+}
+
+async fn apply(settings: &Config, control: &Control) {
+    let Parts { shared, bridges, .. } = &*control.0;
+    shared.services.router.set_rules(shared.services.access.policy().rules.clone());
+    shared.review();
+    match bridge::Plan::all(settings, &shared.services.router.cx.config) {
+        Ok(plans) => bridges.apply(plans, shared).await,
+        Err(problem) => error!("the bridges do not run until a reload mends this: {problem}"),
+    }
+}
+
+impl Host for Owner {
+    fn new_broker(&self) -> Arc<Shared> {
+        let (front, monitor) = (&self.0.front.shared().services, Arc::<Monitor>::default());
+        let (config, memory) = (&front.router.cx.config, front.router.cx.memory());
+        // Any node may have an admin address, so the owner always keeps what that shows.
+        let observers: Vec<Arc<dyn Observer>> = vec![Arc::new(Logger::default()), monitor.clone()];
+        *self.0.monitor.lock() = monitor;
+        let cx = Context::new(config.clone(), Saving::InCluster, memory, Arc::new(observers));
+        let services = Arc::new(Services::of(cx, front.access.renewed(config)));
+        Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() })
+    }
+
+    async fn start_broker(&self, shared: Arc<Shared>, disk: &Arc<Disk>, epoch: u64) -> Core {
+        let (front, stopped) = (&self.0.front.0, CancellationToken::new());
+        let control = Control(Arc::new(Parts {
+            disk: Arc::downgrade(disk),
+            cluster: front.cluster.clone(),
+            listener_urls: front.listener_urls.clone(),
+            tls: front.tls.clone(),
+            ..Parts::new(shared.clone(), stopped.clone())
+        }));
+        let ending = housekeeping::Ending {
+            shared: shared.clone(),
+            stopped: Arc::new(stopped.drop_guard()),
+        };
+        tokio::spawn(housekeeping::run(control.clone(), TaskGuard::new(&shared), ending));
+        let (settings, running) = &mut *self.0.current.lock().await;
+        apply(settings, running.insert(control.clone())).await;
+
+        let monitor = std::mem::take(&mut *self.0.monitor.lock());
+        spawn_sampler(control.clone(), monitor.clone());
+        super::reports::spawn(&control);
+        let api = Api::for_nodes(control, monitor);
+        Core::new(shared.clone(), epoch, move |stream| api.spawn(stream, &shared))
+    }
+
+    async fn forget_broker(&self) {
+        self.0.current.lock().await.1 = None;
+    }
+
+    async fn reload(&self) -> Result<Vec<String>, String> {
+        self.0.front.request_reload().await.unwrap_or_else(|| Err("it does not reload".to_owned()))
+    }
+}

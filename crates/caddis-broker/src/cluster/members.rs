@@ -1,0 +1,185 @@
+//! What the nodes tell each other of themselves. It guides clients and operators, and no promise rests on it.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+use tracing::{info, warn};
+use utoipa::ToSchema;
+
+use super::log::FORMAT;
+
+const LOST_AFTER: Duration = Duration::from_secs(4);
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(15 * 60);
+const MAX_MEMBERS: usize = 1024;
+/// A reload reaches the nodes one after another.
+const ACCESS_GRACE: Duration = Duration::from_secs(2);
+const MAX_CLOCK_GAP: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Role {
+    Owner,
+    Standby,
+    Stopped,
+    /// It has gone silent.
+    Lost,
+    #[default]
+    #[serde(other)]
+    CatchingUp,
+}
+
+/// A later version may add fields.
+#[derive(Clone, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Member {
+    pub(super) instance: u64,
+    pub(super) name: String,
+    pub(super) version: String,
+    /// The newest that it reads.
+    pub(super) format: u8,
+    /// Times are microseconds since 1970.
+    pub(super) started_at: u64,
+    /// It has found no other node of its name.
+    pub(super) has_joined: bool,
+    pub(super) role: Role,
+    pub(super) log_id: u64,
+    pub(super) epoch: u64,
+    pub(super) server: Option<String>,
+    pub(super) access: u64,
+    /// What keeps it from following the log.
+    pub(super) trouble: Option<String>,
+    /// Why it can serve no client.
+    pub(super) unserved: Option<String>,
+    /// When and why it became the owner.
+    pub(super) moved: Option<(u64, String)>,
+    pub(super) counts: Counts,
+}
+
+/// What changes too often to be announced at once.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Counts {
+    /// Rises with each announcement, since a server that was stopped delivers old ones.
+    pub(super) serial: u64,
+    pub(super) sent_at: u64,
+    pub(super) sequence: u64,
+    /// The entries that it lacked when it last looked at the log's end.
+    pub(super) lag: u64,
+    pub(super) relayed_clients: usize,
+}
+
+struct Known {
+    member: Member,
+    heard_at: Instant,
+    is_lost: bool,
+    differs_since: Option<Instant>,
+    has_warned: bool,
+}
+
+/// The other nodes.
+#[derive(Default)]
+pub(super) struct Members(Mutex<HashMap<u64, Known>>);
+
+fn quoted(name: &str) -> caddis_codec::wire::Quoted<'_> {
+    caddis_codec::wire::Quoted(name)
+}
+
+impl Members {
+    /// True if the node is new.
+    pub(super) fn note(&self, member: Member, unix_micros: u64) -> bool {
+        let (mut all, heard_at) = (self.0.lock(), Instant::now());
+        if let Some(known) = all.get_mut(&member.instance) {
+            if member.counts.serial > known.member.counts.serial {
+                if member.role == Role::Stopped && known.member.role != Role::Stopped {
+                    info!("the node {} is shutting down", quoted(&member.name));
+                } else if std::mem::take(&mut known.is_lost) {
+                    info!("the node {} is back", quoted(&member.name));
+                }
+                (known.member, known.heard_at) = (member, heard_at);
+            }
+            return false;
+        }
+        let name = quoted(&member.name);
+        info!("the node {name} is in the cluster, with Caddis {}", member.version.escape_debug());
+        let gap = Duration::from_micros(unix_micros.abs_diff(member.counts.sent_at));
+        if gap > MAX_CLOCK_GAP {
+            warn!(
+                "the clock of the node {name} is {} s from this one's, so expiry is off by that after a failover",
+                gap.as_secs()
+            );
+        }
+        if all.len() < MAX_MEMBERS {
+            let known =
+                Known { member, heard_at, is_lost: false, differs_since: None, has_warned: false };
+            all.insert(known.member.instance, known);
+        }
+        true
+    }
+
+    /// Logs who has gone silent, and whose logins or rules are not `own`'s.
+    pub(super) fn review(&self, own: &Member) {
+        let mut all = self.0.lock();
+        all.retain(|_, known| known.heard_at.elapsed() < FORGOTTEN_AFTER);
+        for known in all.values_mut().filter(|it| !it.is_lost && it.member.role != Role::Stopped) {
+            let name = quoted(&known.member.name);
+            known.is_lost = known.heard_at.elapsed() >= LOST_AFTER;
+            if known.is_lost {
+                warn!("nothing has been heard from the node {name} for {} s", LOST_AFTER.as_secs());
+            }
+            let differs = known.member.access != own.access;
+            known.differs_since = differs.then(|| known.differs_since.unwrap_or_else(Instant::now));
+            let is_lasting =
+                known.differs_since.is_some_and(|since| since.elapsed() >= ACCESS_GRACE);
+            if !std::mem::replace(&mut known.has_warned, is_lasting) && is_lasting {
+                warn!(
+                    "the logins or rules of the node {name} differ from this node's. The owner's apply to every client, so give all nodes the same"
+                );
+            }
+        }
+    }
+
+    pub(super) fn live(&self) -> Vec<Member> {
+        let is_live =
+            |it: &&Known| it.heard_at.elapsed() < LOST_AFTER && it.member.role != Role::Stopped;
+        self.0.lock().values().filter(is_live).map(|known| known.member.clone()).collect()
+    }
+
+    /// The live owner of the latest epoch, unless that is before `epoch`.
+    pub(super) fn owner(&self, epoch: u64) -> Option<Member> {
+        let owners =
+            self.live().into_iter().filter(|it| it.role == Role::Owner && it.epoch >= epoch);
+        owners.max_by_key(|owner| owner.epoch)
+    }
+
+    pub(super) fn forget(&self, instance: u64) {
+        self.0.lock().remove(&instance);
+    }
+
+    pub(super) fn name_of(&self, instance: u64) -> Option<String> {
+        Some(self.0.lock().get(&instance)?.member.name.clone())
+    }
+
+    /// The format that an owner may write: the newest that every live node reads.
+    pub(super) fn format(&self) -> u8 {
+        self.live().iter().map(|member| member.format).fold(FORMAT, u8::min)
+    }
+
+    /// The last heard of each name, with how long ago that was.
+    pub(super) fn latest(&self) -> Vec<(Member, Duration)> {
+        let mut all: Vec<_> =
+            self.0.lock().values().map(|it| (it.member.clone(), it.heard_at.elapsed())).collect();
+        for (member, silence) in &mut all {
+            if *silence >= LOST_AFTER && member.role != Role::Stopped {
+                member.role = Role::Lost;
+            }
+        }
+        all.sort_by_key(|(it, silence)| {
+            (it.name.clone(), it.role == Role::Stopped && *silence < LOST_AFTER, *silence)
+        });
+        all.dedup_by(|later, first| later.0.name == first.0.name);
+        all
+    }
+}

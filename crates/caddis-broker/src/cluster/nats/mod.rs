@@ -1,0 +1,256 @@
+//! A node's one connection to NATS, which moves to another server when its own fails.
+//!
+//! Each connection gets a new client. So nothing that was queued for a dead server piles up, and the
+//! node can also leave a server that answers pings but is cut off from the others.
+
+mod dial;
+mod jetstream;
+mod setup;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_nats::{Client, HeaderMap, Message, ServerInfo, StatusCode, Subject};
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, info, warn};
+
+use crate::config::{Cluster, NatsUrl};
+use crate::connection::Clock;
+pub(crate) use dial::options as check_files;
+pub(crate) use jetstream::StreamState;
+pub(crate) use setup::{check_partitions, open_streams};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const SEND_TIMEOUT: Duration = Duration::from_secs(1);
+/// A server that has carried a message from another one this lately is not cut off.
+const LATELY: Duration = Duration::from_secs(2);
+
+pub(crate) struct Connection {
+    client: Client,
+    pub(crate) url: NatsUrl,
+    pub(crate) info: ServerInfo,
+    lost: CancellationToken,
+    since: Instant,
+    heard_elsewhere: Mutex<Option<Instant>>,
+    /// Since when JetStream has not answered reads, and appends.
+    unanswered: Mutex<[Option<Instant>; 2]>,
+}
+
+pub(crate) enum Unanswered {
+    Unsent,
+    NobodyListens,
+    TimedOut,
+}
+
+pub(crate) struct Nats {
+    pub(crate) settings: Cluster,
+    pub(crate) instance: u64,
+    clock: Clock,
+    connection: Mutex<Option<Arc<Connection>>>,
+    /// Why there is no connection.
+    problem: Mutex<String>,
+    /// The servers of the settings, and any others that those have named.
+    servers: Mutex<Vec<NatsUrl>>,
+    requests: Mutex<HashMap<u64, oneshot::Sender<Message>>>,
+    last_request: AtomicU64,
+    pub(crate) connections: AtomicU64,
+    /// The log's stream as it was last seen.
+    pub(crate) log_state: Mutex<Option<StreamState>>,
+}
+
+/// Takes a request off the list when its caller stops waiting.
+struct Listed<'a>(&'a Nats, u64);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.0.requests.lock().remove(&self.1);
+    }
+}
+
+impl Nats {
+    pub(crate) fn new(settings: Cluster) -> Self {
+        use std::hash::BuildHasher;
+        let fallback = || std::hash::RandomState::new().hash_one(crate::message::unix_micros());
+        Self {
+            instance: getrandom::u64().unwrap_or_else(|_| fallback()).max(1),
+            clock: Clock::start(),
+            connection: Mutex::default(),
+            problem: Mutex::new("no server has been tried yet".to_owned()),
+            servers: Mutex::new(settings.urls().collect()),
+            requests: Mutex::default(),
+            last_request: AtomicU64::new(0),
+            connections: AtomicU64::new(0),
+            log_state: Mutex::default(),
+            settings,
+        }
+    }
+
+    pub(crate) fn connection(&self) -> Option<Arc<Connection>> {
+        self.connection.lock().clone()
+    }
+
+    pub(crate) fn out_of_reach(&self) -> String {
+        format!("NATS is out of reach: {}", self.problem.lock())
+    }
+
+    /// Where one process takes messages of one kind.
+    pub(crate) fn subject_of(&self, instance: u64, kind: &str) -> Subject {
+        format!("{}.node.{instance:016x}.{kind}", self.settings.name).into()
+    }
+
+    /// What every node hears.
+    pub(crate) fn broadcast_subject(&self) -> Subject {
+        format!("{}.nodes", self.settings.name).into()
+    }
+
+    /// Stays connected, and gives `receive` each message with the last word of its subject. It ends,
+    /// with the reason, only if every server refuses the very first connection.
+    pub(crate) async fn run(&self, name: &str, receive: impl Fn(&str, &Message)) -> String {
+        let (mut next, mut failures) = (self.instance as u32 as usize, Vec::new());
+        loop {
+            let servers = self.servers.lock().clone();
+            let url = &servers[next % servers.len()];
+            next += 1;
+            match dial::connect(&self.settings, url, name).await {
+                Ok((client, lost)) => {
+                    failures.clear();
+                    self.serve(client, url.clone(), lost, &receive).await;
+                    continue;
+                }
+                Err(failure) => failures.push(failure),
+            }
+            let words: Vec<&str> = failures.iter().map(|failure| &*failure.words).collect();
+            debug!("cannot connect to NATS: {}", words[words.len() - 1]);
+            if failures.len() >= servers.len() {
+                *self.problem.lock() = words.join("; ");
+                if self.connections.load(Relaxed) == 0 && failures.iter().all(|it| it.is_refusal) {
+                    return failures.swap_remove(0).words;
+                }
+                failures.clear();
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    async fn serve(
+        &self,
+        client: Client,
+        url: NatsUrl,
+        lost: CancellationToken,
+        receive: &impl Fn(&str, &Message),
+    ) {
+        let own = client.subscribe(self.subject_of(self.instance, ">")).await;
+        let (Ok(own), Ok(all)) = (own, client.subscribe(self.broadcast_subject()).await) else {
+            return sleep(RETRY_PAUSE).await;
+        };
+        let (info, since) = (client.server_info(), Instant::now());
+        info!("connected to NATS {} at {url}", info.version.escape_debug());
+        self.learn_servers(&url, &info);
+        self.connections.fetch_add(1, Relaxed);
+        let (heard_elsewhere, unanswered) = Default::default();
+        let connection =
+            Arc::new(Connection { client, url, info, lost, since, heard_elsewhere, unanswered });
+        *self.connection.lock() = Some(connection.clone());
+
+        let mut messages = stream::select(own, all);
+        while let Some(Some(message)) = connection.lost.run_until_cancelled(messages.next()).await {
+            let kind = message.subject.rsplit('.').next().unwrap_or_default();
+            match (kind.parse(), &message.reply) {
+                (Ok(number), _) => {
+                    let waiting = self.requests.lock().remove(&number);
+                    waiting.map(|waiting| waiting.send(message));
+                }
+                (_, Some(reply)) if kind == "ping" => self.send(reply.clone(), Bytes::new()).await,
+                _ => receive(kind, &message),
+            }
+        }
+        *self.connection.lock() = None;
+        self.requests.lock().clear();
+        *self.problem.lock() = format!("the connection to {} was lost", connection.url);
+        warn!("the connection to NATS at {} has ended, and is made again", connection.url);
+        // A server that drops each connection at once must not be tried in a tight loop.
+        sleep(RETRY_PAUSE.saturating_sub(since.elapsed())).await;
+    }
+
+    /// Only where the settings name fewer servers than there are.
+    fn learn_servers(&self, own: &NatsUrl, info: &ServerInfo) {
+        let named = info.connect_urls.iter().take(16).filter_map(|address| NatsUrl::parse(address));
+        let mut servers: Vec<NatsUrl> = self.settings.urls().collect();
+        if info.connect_urls.len() > servers.len() {
+            servers.extend(named.map(|url| NatsUrl { has_tls: own.has_tls, ..url }));
+            *self.servers.lock() = servers;
+        }
+    }
+
+    /// A message has come from a node on the server of this name.
+    pub(crate) fn note_heard_from(&self, server: &str) {
+        if let Some(connection) = self.connection().filter(|it| it.info.server_name != server) {
+            *connection.heard_elsewhere.lock() = Some(Instant::now());
+        }
+    }
+
+    /// Something has gone unanswered for a while. Moves on, unless this server seems to be in touch.
+    pub(crate) fn doubt_server(&self) {
+        let is_in_touch =
+            |it: &Connection| it.heard_elsewhere.lock().is_some_and(|at| at.elapsed() < LATELY);
+        if let Some(connection) = self.connection().filter(|it| !is_in_touch(it)) {
+            self.leave(&connection);
+        }
+    }
+
+    fn leave(&self, connection: &Connection) {
+        if connection.since.elapsed() >= LATELY && self.servers.lock().len() > 1 {
+            debug!("{} may be cut off from the other servers", connection.url);
+            connection.lost.cancel();
+        }
+    }
+
+    /// It may be lost.
+    pub(crate) async fn send(&self, subject: Subject, payload: Bytes) {
+        if let Some(connection) = self.connection() {
+            let _ = timeout(SEND_TIMEOUT, connection.client.publish(subject, payload)).await;
+        }
+    }
+
+    /// Waits a little for what has been sent to leave.
+    pub(crate) async fn flush(&self) {
+        if let Some(connection) = self.connection() {
+            let _ = timeout(RETRY_PAUSE, connection.client.flush()).await;
+        }
+    }
+
+    pub(crate) async fn request(
+        &self,
+        subject: Subject,
+        headers: HeaderMap,
+        payload: Bytes,
+        limit: Duration,
+    ) -> Result<Message, Unanswered> {
+        let connection = self.connection().ok_or(Unanswered::Unsent)?;
+        let (listed, (sender, answer)) =
+            (Listed(self, self.last_request.fetch_add(1, Relaxed)), oneshot::channel());
+        self.requests.lock().insert(listed.1, sender);
+        let reply = self.subject_of(self.instance, &format!("reply.{}", listed.1));
+        let exchange = async {
+            let sent =
+                connection.client.publish_with_reply_and_headers(subject, reply, headers, payload);
+            sent.await.map_err(|_| Unanswered::Unsent)?;
+            drop(connection);
+            answer.await.map_err(|_| Unanswered::Unsent)
+        };
+        match timeout(limit, exchange).await.unwrap_or(Err(Unanswered::TimedOut))? {
+            answer if answer.status == Some(StatusCode::NO_RESPONDERS) => {
+                Err(Unanswered::NobodyListens)
+            }
+            answer => Ok(answer),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Finding a cluster's streams, or making those of a new one.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tracing::{info, warn};
+
+use super::jetstream::{Error, code};
+use super::{Connection, Nats, Unanswered, dial};
+use crate::cluster::log::Fault;
+use crate::config::Cluster;
+use crate::storage::counted;
+
+const MAX_PARTITIONS: u16 = 1;
+const USUAL_REPLICAS: u8 = 3;
+const PARTITIONS_KEY: &str = "caddis_partitions";
+const ASK_TIMEOUT: Duration = Duration::from_secs(1);
+const CREATE_TIMEOUT: Duration = Duration::from_secs(5);
+const NEEDS_CLUSTER: u64 = 10074;
+
+/// False if there is no such cluster, and it may not be made. `may_create` must be false once anyone
+/// is known to have read its log.
+///
+/// The log's stream is made first. So checkpoints without a log mean that the log has been lost.
+pub(crate) async fn open_streams(nats: &Nats, may_create: bool) -> Result<bool, Fault> {
+    let connection = nats.connection().ok_or_else(|| Fault::Unavailable(nats.out_of_reach()))?;
+    check_one_cluster(nats, &connection).await?;
+    let checkpoints = find(nats, &connection, &nats.checkpoint_stream()).await?;
+    let (name, partitions) = (&nats.settings.name, nats.settings.partitions);
+    let log = match find(nats, &connection, &nats.log_stream()).await? {
+        Some(log) => log,
+        None if checkpoints.is_some() => return Err(nats.vanished()),
+        None if !may_create => return Ok(false),
+        None => {
+            check_partitions(&nats.settings).map_err(Fault::Broken)?;
+            let log =
+                create(nats, nats.log_stream(), nats.log_subject(), replicas(nats, &connection))
+                    .await?;
+            info!("NATS has no cluster named {name} yet, so this begins one");
+            log
+        }
+    };
+
+    let has = log["metadata"][PARTITIONS_KEY].as_str().and_then(|it| it.parse::<u16>().ok());
+    let has = has.ok_or_else(|| {
+        let stream = nats.log_stream();
+        Fault::Broken(format!(
+            "the stream {stream} was not made by Caddis; choose another cluster.name"
+        ))
+    })?;
+    if has != partitions || has > MAX_PARTITIONS {
+        return Err(Fault::Broken(format!(
+            "the cluster {name} has {}, but cluster.partitions is {partitions} here, and this version of Caddis runs one",
+            counted(has.into(), "partition")
+        )));
+    }
+    let replicas = log["num_replicas"].as_u64().and_then(|it| u8::try_from(it).ok()).unwrap_or(1);
+    if checkpoints.is_none() {
+        create(nats, nats.checkpoint_stream(), format!("{name}.checkpoint.>"), replicas).await?;
+    }
+    if replicas < USUAL_REPLICAS {
+        let state = if replicas == 1 { "nothing is replicated" } else { "it has two replicas" };
+        warn!(
+            "the cluster's log does not outlast the loss of a NATS server, since {state}; that takes three servers"
+        );
+    }
+    if nats.settings.replicas.is_some_and(|wanted| wanted != replicas) {
+        warn!(
+            "cluster.replicas has no effect on a cluster that exists, and this one has {replicas}"
+        );
+    }
+    Ok(true)
+}
+
+pub(crate) fn check_partitions(settings: &Cluster) -> Result<(), String> {
+    match settings.partitions {
+        ..=MAX_PARTITIONS => Ok(()),
+        many => Err(format!(
+            "cluster.partitions is {many}, but this version of Caddis runs a cluster with one partition"
+        )),
+    }
+}
+
+/// Its configuration.
+async fn find(nats: &Nats, connection: &Connection, stream: &str) -> Result<Option<Value>, Fault> {
+    let no_jetstream = |whose: &str| {
+        let url = &connection.url;
+        Err(Fault::Broken(format!(
+            "JetStream is not enabled {whose} {url}; start nats-server with --jetstream, and give the account access to it"
+        )))
+    };
+    match nats.api(("STREAM.INFO", stream), Value::Null, ASK_TIMEOUT).await {
+        Ok(mut info) => Ok(Some(info["config"].take())),
+        Err(Error::Refused(code::NO_STREAM, _)) => Ok(None),
+        Err(Error::Refused(code, _)) if code::NOT_ENABLED.contains(&code) => {
+            no_jetstream("for this account on")
+        }
+        Err(Error::Unanswered(Unanswered::NobodyListens)) if !connection.info.jetstream => {
+            no_jetstream("on")
+        }
+        Err(error) => Err(nats.fault(error)),
+    }
+}
+
+/// Servers that stand alone would each get a log of their own.
+async fn check_one_cluster(nats: &Nats, own: &Connection) -> Result<(), Fault> {
+    for url in nats.settings.urls().filter(|url| own.info.cluster.is_none() && *url != own.url) {
+        let other = dial::connect(&nats.settings, &url, "caddis").await;
+        if other.is_ok_and(|(client, _)| client.server_info().server_id != own.info.server_id) {
+            let own = &own.url;
+            return Err(Fault::Broken(format!(
+                "{own} and {url} are not one NATS cluster; give each server a cluster block with routes to the others"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// It goes by the settings, since not all servers may be up yet.
+fn replicas(nats: &Nats, connection: &Connection) -> u8 {
+    let servers = nats.settings.urls().count();
+    nats.settings.replicas.unwrap_or(match connection.info.cluster {
+        None => 1,
+        Some(_) if servers == 2 && connection.info.connect_urls.len() <= 2 => 2,
+        Some(_) => USUAL_REPLICAS,
+    })
+}
+
+/// Nodes that do this at once ask for the same, which JetStream allows.
+async fn create(nats: &Nats, name: String, subject: String, replicas: u8) -> Result<Value, Fault> {
+    let config = json!({
+        "name": name,
+        "subjects": [subject],
+        "storage": "file",
+        "retention": "limits",
+        // Under a limit that an operator adds, it must refuse the new and not drop the old.
+        "discard": "new",
+        "num_replicas": replicas,
+        "allow_direct": true,
+        "metadata": {PARTITIONS_KEY: nats.settings.partitions.to_string()},
+    });
+    let cannot = |words: String| {
+        let copies = counted(replicas.into(), "replica");
+        format!("cannot make the stream {name} with {copies} (cluster.replicas): {words}")
+    };
+    match nats.api(("STREAM.CREATE", &name), config, CREATE_TIMEOUT).await {
+        Ok(mut made) => Ok(made["config"].take()),
+        Err(Error::Refused(NEEDS_CLUSTER, words)) => Err(Fault::Broken(cannot(words))),
+        Err(error) => Err(Fault::Unavailable(cannot(nats.fault(error).to_string()))),
+    }
+}

@@ -1,0 +1,81 @@
+//! A node's cache in its data directory, or else in a temporary one.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use redb::StorageBackend;
+use redb::backends::FileBackend;
+use tempfile::TempDir;
+
+use super::log::Volume;
+use crate::message::Budget;
+use crate::storage::{Unusable, refusal};
+use crate::store::{Directory, Store, StoreError};
+
+const TEMPORARY_PREFIX: &str = "caddis-cache-";
+const NEW_FILE: &str = "checkpoint";
+
+pub(super) struct CacheDirectory {
+    pub(super) directory: Arc<Directory>,
+    _temporary: Option<TempDir>,
+}
+
+impl CacheDirectory {
+    /// It lies apart from any single broker's store. It blocks.
+    pub(super) fn lock(data_dir: Option<&Path>, cluster: &str) -> Result<Self, Unusable> {
+        let (path, _temporary) = match data_dir {
+            Some(data_dir) => (data_dir.join("cluster").join(format!("{cluster}-0")), None),
+            None => temporary().map(|made| (made.path().to_owned(), Some(made))).map_err(|error| {
+                let problem = format!("{error}. The cluster's cache needs a directory: give --data-dir, or set TMPDIR");
+                Unusable { path: std::env::temp_dir(), problem }
+            })?,
+        };
+        let directory = Directory::lock(&path).map_err(|error| refusal(&path, &error))?;
+        Ok(Self { directory: Arc::new(directory), _temporary })
+    }
+
+    pub(super) fn file(&self) -> PathBuf {
+        Directory::store_file(self.directory.path())
+    }
+}
+
+/// It first removes those that killed processes have left.
+fn temporary() -> io::Result<TempDir> {
+    for entry in fs::read_dir(std::env::temp_dir()).into_iter().flatten().flatten() {
+        let is_cache = entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX)
+            && entry.file_type().is_ok_and(|kind| kind.is_dir())
+            && Directory::store_file(&entry.path()).is_file();
+        let is_free = |lock: File| lock.try_lock().is_ok();
+        if is_cache && File::open(Directory::lock_file(&entry.path())).is_ok_and(is_free) {
+            let _ = fs::remove_dir_all(entry.path());
+        }
+    }
+    tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempdir()
+}
+
+impl Volume for CacheDirectory {
+    fn open(&self, budget: &Budget) -> Result<Store, StoreError> {
+        self.directory.open_store(budget, |_, _| {})
+    }
+
+    fn set_aside(&self) -> Result<String, StoreError> {
+        Ok(self.directory.set_aside()?.display().to_string())
+    }
+
+    fn new_file(&self) -> Result<Arc<dyn StorageBackend>, StoreError> {
+        Ok(Arc::new(FileBackend::new(self.directory.temporary_file(NEW_FILE)?.1)))
+    }
+
+    fn use_new_file(&self) -> Result<(), StoreError> {
+        Ok(self.directory.replace_store(&self.directory.temporary_path(NEW_FILE))?)
+    }
+
+    fn run<T: Send + 'static>(
+        work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+    ) -> BoxFuture<'static, Result<T, StoreError>> {
+        Box::pin(async { tokio::task::spawn_blocking(work).await.map_err(io::Error::other)? })
+    }
+}

@@ -1,0 +1,109 @@
+//! Two clients whose acknowledgements a deposed owner could give without changing anything lasting.
+
+use fastrand::Rng;
+
+use super::super::packets::*;
+
+/// It subscribes to one new topic after another, and after each SUBACK the other client publishes there.
+#[derive(Default)]
+pub(super) struct Probe {
+    subscriber: Option<Device>,
+    publisher: Option<Device>,
+    /// The topic at hand, and whether its SUBACK has come.
+    topic: u32,
+    is_subscribed: bool,
+    is_waiting: bool,
+    /// Each connection of the publisher has a will of its own.
+    connections: u32,
+    accepted: Vec<u32>,
+    acknowledged: Vec<u32>,
+    received: Vec<u32>,
+}
+
+fn open(world: &World, connect: Connect) -> Option<Device> {
+    let device = world.open(Version::V5);
+    device.send(Packet::Connect(Box::new(connect)));
+    Some(device)
+}
+
+fn number(publish: &Publish) -> u32 {
+    publish.topic.rsplit('/').next().unwrap().parse().unwrap()
+}
+
+impl Probe {
+    pub(super) fn reconnect_subscriber(&mut self, world: &World) {
+        self.subscriber = open(world, resume("late", u32::MAX, []));
+        self.is_waiting &= self.is_subscribed;
+    }
+
+    fn reconnect_publisher(&mut self, world: &World) {
+        self.connections += 1;
+        let mut connect = with_will(connect("prompt", []), []);
+        let will = connect.will.as_mut().unwrap();
+        (will.topic, will.retain) = (format!("gone/{}", self.connections), true);
+        self.publisher = open(world, connect);
+        self.is_waiting &= !self.is_subscribed;
+    }
+
+    pub(super) fn step(&mut self, world: &World, random: &mut Rng) {
+        let topic = format!("late/{}", self.topic);
+        match (&self.subscriber, &self.publisher, random.u8(..24)) {
+            (None, ..) | (.., 0..3) => self.reconnect_subscriber(world),
+            (_, None, _) | (.., 3) => self.reconnect_publisher(world),
+            _ if std::mem::replace(&mut self.is_waiting, true) => {}
+            (_, Some(publisher), _) if self.is_subscribed => {
+                publisher.start_publish(message(&topic, "", Q1))
+            }
+            (Some(subscriber), ..) => subscriber.send(subscribe(&topic, Q1, [])),
+        }
+        self.read();
+    }
+
+    pub(super) fn read(&mut self) {
+        while let Some(packet) = self.subscriber.as_ref().and_then(Device::try_next) {
+            match packet {
+                Packet::SubAck(_) => (self.is_subscribed, self.is_waiting) = (true, false),
+                Packet::Publish(publish) => {
+                    self.received.push(number(&publish));
+                    self.subscriber
+                        .iter()
+                        .for_each(|it| it.send(Packet::PubAck(Ack::new(publish.packet_id))));
+                }
+                _ => {}
+            }
+        }
+        while let Some(packet) = self.publisher.as_ref().and_then(Device::try_next) {
+            match packet {
+                Packet::ConnAck(connack) if !connack.reason.is_failure() => {
+                    self.accepted.push(self.connections)
+                }
+                Packet::PubAck(_) => {
+                    self.acknowledged.push(self.topic);
+                    (self.topic, self.is_subscribed, self.is_waiting) =
+                        (self.topic + 1, false, false);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Gives the client that will be sent the retained wills.
+    pub(super) fn end(&mut self, world: &World) -> Device {
+        self.publisher.take().inspect(|publisher| publisher.vanish());
+        let watcher = open(world, connect("watcher", [])).unwrap();
+        watcher.send(subscribe("gone/#", Q0, []));
+        watcher
+    }
+
+    pub(super) fn check(&self, watcher: &Device) {
+        let lost: Vec<_> =
+            self.acknowledged.iter().filter(|it| !self.received.contains(it)).collect();
+        assert!(lost.is_empty(), "published after their SUBACKs, and lost: {lost:?}");
+        let of_will =
+            |packet| if let Packet::Publish(will) = packet { Some(number(&will)) } else { None };
+        let wills: Vec<u32> =
+            std::iter::from_fn(|| watcher.try_next()).filter_map(of_will).collect();
+        let unpublished: Vec<_> = self.accepted.iter().filter(|it| !wills.contains(it)).collect();
+        assert!(unpublished.is_empty(), "wills that never went out: {unpublished:?}");
+    }
+}

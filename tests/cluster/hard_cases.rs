@@ -1,0 +1,239 @@
+//! Cases that other brokers' clusters have failed.
+
+use std::thread;
+use std::time::Duration;
+
+use super::*;
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once() {
+    for victim in [0, 1] {
+        let cluster = Cluster::on_three_servers();
+        let mut nodes = Vec::from(cluster.nodes::<3>());
+        let mut subscriber = nodes[victim].accept(connect(V5, "meter").persistent());
+        subscriber.subscribe("readings", QOS_2);
+        visitor(&nodes[2]).publish_all(numbers("readings", 0..10, QOS_2));
+        subscriber.expect_numbers(0..4);
+        // Its PUBREC of the next is stored, and those of the rest were never sent.
+        let half_done = subscriber.receive_unacknowledged();
+        subscriber.send(Packet::PubRec(Ack::new(half_done.packet_id)));
+        assert_eq!(subscriber.reply(), Packet::PubRel(Ack::new(half_done.packet_id)));
+
+        nodes.remove(victim).kill();
+        visitor(&nodes[1]).publish_all(numbers("readings", 10..20, QOS_2));
+
+        let mut subscriber = resume(&nodes[0], "meter");
+        assert_eq!(subscriber.reply(), Packet::PubRel(Ack::new(half_done.packet_id)));
+        subscriber.send(Packet::PubComp(Ack::new(half_done.packet_id)));
+        subscriber.expect_numbers(5..20);
+        subscriber.expect_nothing();
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn backlogs_and_retained_messages_outlast_every_node_and_its_disk() {
+    let cluster = Cluster::on_three_servers();
+    let mut nodes = Vec::from(cluster.nodes::<3>());
+    nodes[1].offline_subscriber("archive", "readings", QOS_1);
+
+    for (round, name) in ["a", "b", "c"].into_iter().enumerate() {
+        let mut publisher = visitor(&nodes[0]);
+        publisher.publish_all(numbers("readings", 500 * round..500 * (round + 1), QOS_1));
+        publisher.publish(message(&format!("state/{name}"), name).qos(QOS_1).retained());
+        cluster.destroy(nodes.remove(0), name);
+        nodes.push(cluster.node(name));
+    }
+
+    let mut archive = resume(&nodes[2], "archive");
+    archive.expect_numbers(0..1500);
+    archive.subscribe("state/+", QOS_1);
+    assert_eq!([(); 3].map(|()| archive.receive().payload), ["a", "b", "c"]);
+    archive.expect_nothing();
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns() {
+    for (victim, name) in [(0, "a"), (1, "b")] {
+        let cluster = Cluster::on_three_servers();
+        let mut nodes = Vec::from(cluster.nodes::<3>());
+        nodes[2].offline_subscriber("watcher", "gone", QOS_1);
+        let will = |client_id| message("gone", client_id).qos(QOS_1);
+        let mut lasting =
+            nodes[victim].accept(connect(V5, "lasting").persistent().will(will("lasting")));
+        lasting.subscribe("orders", QOS_1);
+        let _passing = nodes[victim].accept(connect(V3_1_1, "passing").will(will("passing")));
+
+        nodes.remove(victim).kill();
+
+        let mut watcher = resume(&nodes[1], "watcher");
+        let mut wills = [(); 2].map(|()| watcher.receive().payload);
+        wills.sort();
+        assert_eq!(wills, ["lasting", "passing"]);
+        nodes[0].client(V5, "lasting").disconnect();
+        watcher.disconnect();
+
+        let returned = cluster.node(name);
+        nodes.into_iter().for_each(|node| drop(node.stop()));
+        assert!(!reconnect(&returned, connect(V5, "lasting").persistent()).connack.session_present);
+        resume(&returned, "watcher").expect_nothing();
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn one_id_on_two_nodes_at_once_leaves_one_connection() {
+    let cluster = Cluster::on_three_servers();
+    let nodes = cluster.nodes::<3>();
+    for round in 0..30 {
+        let mut twins = [round % 3, (round + 1) % 3].map(|index| nodes[index].open(V5));
+        twins.iter_mut().for_each(|twin| twin.send(connect(V5, "twin").persistent()));
+        // The first may be taken over before its CONNACK has left.
+        let answers = twins.each_mut().map(Client::next_or_end);
+        let is_alive = |(twin, answer): (&mut Client, Option<Packet>)| {
+            twin.send(Packet::PingReq);
+            answer.is_some() && twin.next_or_end() == Some(Packet::PingResp)
+        };
+        assert_eq!(twins.iter_mut().zip(answers).map(is_alive).filter(|it| *it).count(), 1);
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn one_id_on_both_sides_of_a_split_leaves_one_connection() {
+    let cluster = Cluster::on_three_servers();
+    let ((owner, cables), other) = (cluster.node_on_cables("a"), cluster.node("b"));
+    let mut stranded = owner.accept(connect(V5, "twin").persistent());
+
+    cables.iter().for_each(Cable::pull);
+    let mut twin = resume(&other, "twin");
+    twin.subscribe("orders", QOS_1);
+    stranded.send(message("orders", "never acknowledged").qos(QOS_1).id(1));
+    cables.iter().zip(&cluster.servers).for_each(|(cable, server)| cable.plug(server.address()));
+
+    stranded.expect_disconnect(ReasonCode::SERVER_SHUTTING_DOWN);
+    owner.wait_for_log(&["no longer the owner", "another node has claimed the log"]);
+    visitor(&owner).publish(message("orders", "after").qos(QOS_1));
+    assert_eq!(twin.receive().text(), "after");
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn reconnect_storm_leaves_no_id_locked_and_no_append_timed_out() {
+    let cluster = Cluster::on_three_servers();
+    let nodes = cluster.nodes::<3>();
+    let retries = metric(&nodes[0], "cluster_append_retries_total");
+    let device = |number: usize| connect(V5, &format!("device-{number}")).persistent();
+    let wave = |round: usize| {
+        let mut clients: Vec<_> =
+            (0..150).map(|number| nodes[(number + round) % 3].open(V5)).collect();
+        clients.iter_mut().enumerate().for_each(|(number, client)| client.send(device(number)));
+        clients
+    };
+
+    thread::scope(|scope| {
+        for first in [0, 1] {
+            scope.spawn(move || (first..first + 10).for_each(|round| drop(wave(round))));
+        }
+    });
+
+    // A CONNECT of the storm may still be on its way, and take an id over once more.
+    for number in 0..150 {
+        reconnect(&nodes[number % 3], device(number));
+    }
+    assert_eq!(metric(&nodes[0], "cluster_append_retries_total"), retries);
+    assert_eq!(status(&nodes[2])["partitions"][0]["owner"], "a");
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn publish_on_another_node_straight_after_the_suback_arrives() {
+    let cluster = Cluster::on_three_servers();
+    let nodes = cluster.nodes::<3>();
+    let mut clients = nodes.each_ref().map(visitor);
+    for round in 0..120 {
+        let (topic, qos) = (format!("fresh/{round}"), EVERY_QOS[round / 3 % 3]);
+        clients[round % 3].subscribe(&topic, qos);
+        clients[(round + 1) % 3].publish(message(&topic, "").qos(qos));
+        assert_eq!(clients[round % 3].receive().topic, topic);
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn retained_publish_that_races_a_subscription_on_another_node_arrives() {
+    let cluster = Cluster::on_three_servers();
+    let nodes = cluster.nodes::<3>();
+    for round in 0..60 {
+        let [mut publisher, mut subscriber] = [round, round + 1].map(|at| visitor(&nodes[at % 3]));
+        let topic = format!("state/{round}");
+        publisher.publish(message(&topic, "old").qos(QOS_1).retained());
+
+        publisher.send(message(&topic, "new").qos(QOS_1).id(9).retained());
+        subscriber.subscribe(&topic, QOS_1);
+
+        assert!(matches!(publisher.reply(), Packet::PubAck(_)));
+        assert_eq!(subscriber.receive_all().last().unwrap().text(), "new");
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn group_that_is_spread_unevenly_gets_even_shares_also_after_nodes_rejoin() {
+    let cluster = Cluster::on_three_servers();
+    let mut nodes = Vec::from(cluster.nodes::<3>());
+    for name in ["a", "b", "c"] {
+        let join = |number: usize| {
+            let node = &nodes[usize::from(number >= 2) + usize::from(number >= 7)];
+            let mut member = reconnect(node, connect(V5, &format!("member-{number}")));
+            member.subscribe("$share/crew/jobs", QOS_1);
+            member
+        };
+        let mut members: Vec<_> = (0..20).map(join).collect();
+
+        visitor(&nodes[1]).publish_all(numbers("jobs", 0..200, QOS_1));
+
+        let shares: Vec<_> = members.iter_mut().map(|it| it.receive_all().len()).collect();
+        assert_eq!(shares, [10; 20]);
+        nodes.remove(0).stop();
+        nodes.push(cluster.node(name));
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn rolling_restart_loses_nothing_and_keeps_no_client_waiting() {
+    let cluster = Cluster::on_three_servers();
+    let mut nodes = Vec::from(cluster.nodes::<3>());
+    nodes[0].offline_subscriber("archive", "readings", QOS_2);
+    let mut next = 0;
+
+    for name in ["a", "b", "c", "a", "b", "c"] {
+        let mut publisher = reconnect(&nodes[0], connect(V5, "meter").persistent());
+        let batch: Vec<_> = numbers("readings", next..next + 200, QOS_2)
+            .zip(1..)
+            .map(|(it, id)| it.id(id))
+            .collect();
+        publisher.send_together(batch.clone());
+        let began = Instant::now();
+        let log = nodes.remove(0).stop();
+        assert!(!log.contains("ERROR"), "{log}");
+
+        let mut publisher = resume(&nodes[0], "meter");
+        assert!(began.elapsed() < Duration::from_secs(5), "{:?}", began.elapsed());
+        publisher.send_together(batch.iter().cloned().map(PublishExt::dup));
+        (1..=200).for_each(|id| {
+            assert!(matches!(publisher.reply(), Packet::PubRec(it) if it.packet_id == id))
+        });
+        publisher.send_together((1..=200).map(|id| Packet::PubRel(Ack::new(id))));
+        (1..=200).for_each(|id| assert_eq!(publisher.reply(), Packet::PubComp(Ack::new(id))));
+        next += 200;
+        nodes.push(cluster.node(name));
+    }
+
+    let mut archive = resume(&nodes[1], "archive");
+    archive.expect_numbers(0..next);
+    archive.expect_nothing();
+}
