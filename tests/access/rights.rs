@@ -58,7 +58,9 @@ fn wide_subscription_gets_what_may_be_read_live_queued_and_retained() {
     assert_eq!(topics(&mut ada), ["news/a", "open"]);
     ada.disconnect();
     publish_each(&site, &all);
-    assert_eq!(topics(&mut site.accept(as_user("ada", "ada").persistent())), ["news/a", "open"]);
+    let mut ada = site.accept(as_user("ada", "ada").persistent());
+    assert_eq!([(); 2].map(|()| ada.receive().topic), ["news/a", "open"]);
+    ada.expect_nothing();
     site.wait_for_log(&["open/secret", "may not read it", "acl:6"]);
 }
 

@@ -164,7 +164,7 @@ impl Acceptor {
     fn hand_over(&self, stream: impl Stream + 'static, arrival: Arrival, began: Reading) {
         #[cfg(feature = "cluster")]
         if let Some(node) = &self.control.0.cluster {
-            return node.serve(stream, arrival);
+            return node.serve(stream, arrival, self.shared.clock.now().since(began.0));
         }
         tokio::spawn(connection::serve(stream, arrival, began, &self.shared));
     }

@@ -15,6 +15,7 @@ use super::relay::{Header, Link, RelayStream, relay};
 use crate::auth::Handshake;
 use crate::connection::{self, Shared, TaskGuard};
 use crate::events::{ClientCertificate, Event, Peer};
+use crate::message::Time;
 use crate::protocol::Arrival;
 use crate::transport::Stream;
 
@@ -53,6 +54,8 @@ enum Greeting {
         profile: u64,
         admits_anonymous: bool,
         certificate: Option<RelayedCertificate>,
+        /// How much of the connect timeout its handshakes have taken.
+        spent_ms: u64,
     },
     /// Its token has been checked.
     Http,
@@ -108,7 +111,7 @@ impl Core {
 fn serve(
     shared: &Arc<Shared>,
     stream: impl Stream + 'static,
-    mut arrival: Arrival,
+    (mut arrival, spent): (Arrival, Duration),
     refusal: Option<&'static str>,
 ) {
     let (cx, peer) = (&shared.services.router.cx, arrival.peer);
@@ -123,7 +126,9 @@ fn serve(
     match handshake {
         Ok(handshake) => {
             arrival.handshake = Some(handshake);
-            tokio::spawn(connection::serve(stream, arrival, shared.clock.read(), shared));
+            let (now, skipped) = shared.clock.read();
+            let began = Time::START + now.since(Time::START + spent);
+            tokio::spawn(connection::serve(stream, arrival, (began, skipped), shared));
         }
         Err(cause) => {
             cx.report(&Event::Closed { client_id: None, peer, accepted: false, cause: &cause })
@@ -132,18 +137,23 @@ fn serve(
 }
 
 impl Node {
-    /// Takes a client of one of this node's listeners, whose handshakes are done.
-    pub(crate) fn serve(self: &Arc<Self>, stream: impl Stream + 'static, arrival: Arrival) {
+    /// Takes a client of one of this node's listeners, whose handshakes have taken `spent`.
+    pub(crate) fn serve(
+        self: &Arc<Self>,
+        stream: impl Stream + 'static,
+        arrival: Arrival,
+        spent: Duration,
+    ) {
         let route = self.route.borrow().clone();
         if !matches!(route, Route::Nowhere) {
-            return self.send_along(route, stream, arrival);
+            return self.send_along(route, stream, arrival, spent);
         }
         let (node, guard) = (self.clone(), TaskGuard::new(&self.front));
         let wait = CLIENT_WAIT.min(self.front.services.router.cx.config.limits.connect_timeout);
         tokio::spawn(async move {
             let mut route = Route::Nowhere;
             guard.until_shutdown(async { route = node.route_within(wait).await }).await;
-            node.send_along(route, stream, arrival);
+            node.send_along(route, stream, arrival, spent);
         });
     }
 
@@ -153,10 +163,18 @@ impl Node {
         found.ok().and_then(Result::ok).map_or(Route::Nowhere, |route| route.clone())
     }
 
-    fn send_along(&self, route: Route, socket: impl Stream + 'static, arrival: Arrival) {
+    fn send_along(
+        &self,
+        route: Route,
+        socket: impl Stream + 'static,
+        arrival: Arrival,
+        spent: Duration,
+    ) {
         let link = match route {
-            Route::Nowhere => return serve(&self.front, socket, arrival, Some(NO_OWNER)),
-            Route::Here(core) => return serve(&core.shared, socket, arrival, None),
+            Route::Nowhere => {
+                return serve(&self.front, socket, (arrival, Duration::ZERO), Some(NO_OWNER));
+            }
+            Route::Here(core) => return serve(&core.shared, socket, (arrival, spent), None),
             Route::Via(link) => link,
         };
         let (services, listener) = (&self.front.services, arrival.listener);
@@ -169,9 +187,10 @@ impl Node {
                 .certificate
                 .as_ref()
                 .map(|it| RelayedCertificate { name: it.name().map(Into::into) }),
+            spent_ms: spent.as_millis() as u64,
         };
         let Some(stream) = link.open(&serde_json::to_vec(&greeting).unwrap_or_default()) else {
-            return serve(&self.front, socket, arrival, Some(LONG_NAME));
+            return serve(&self.front, socket, (arrival, spent), Some(LONG_NAME));
         };
         let in_packets = services.router.cx.config.listeners[listener].packet_per_write;
         tokio::spawn(relay(
@@ -185,12 +204,24 @@ impl Node {
 
     pub(super) fn accept_relayed(&self, core: &Core, stream: RelayStream, greeting: &[u8]) {
         match serde_json::from_slice(greeting) {
-            Ok(Greeting::Mqtt { address, listener, profile, admits_anonymous, certificate }) => {
+            Ok(Greeting::Mqtt {
+                address,
+                listener,
+                profile,
+                admits_anonymous,
+                certificate,
+                spent_ms,
+            }) => {
                 let peer = address.map_or_else(Peer::next_unix, Peer::Network);
                 let own = self.listener_like(listener, profile, admits_anonymous);
                 let mut arrival = Arrival::new(peer, own.unwrap_or(usize::MAX));
                 arrival.certificate = certificate.map(|certificate| Arc::new(certificate) as _);
-                serve(&core.shared, stream, arrival, own.is_none().then_some(NO_LISTENER));
+                serve(
+                    &core.shared,
+                    stream,
+                    (arrival, Duration::from_millis(spent_ms)),
+                    own.is_none().then_some(NO_LISTENER),
+                );
             }
             Ok(Greeting::Http) => (core.serve_api)(Box::new(stream)),
             Err(_) => {}

@@ -108,7 +108,11 @@ impl Active {
             let mut state = self.session.lock();
             (state.contention(), state.queue.is_awaited())
         };
-        if let Some(cause) = contention {
+        // In a cluster its first PUBLISH waits for one commit, and must not be lost to a takeover for that.
+        let is_starting = || {
+            self.waiting.is_some() && self.publisher.is_none() && common.router().cx.is_replicated()
+        };
+        if let Some(cause) = contention.filter(|_| !is_starting()) {
             self.takeover_turns += 1;
             if caught_up || self.takeover_turns >= TAKEOVER_GRACE_TURNS {
                 return Err(cause);
