@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event};
+use async_nats::{AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Cluster, ConfigError, NatsUrl, text};
@@ -48,17 +48,20 @@ pub(crate) fn options(settings: &Cluster, url: &NatsUrl) -> Result<ConnectOption
     Ok(if needs_tls { options.require_tls(true) } else { options.tls_optional() })
 }
 
+/// async-nats can read the file too, but with a regular expression, which adds a megabyte to the binary.
 fn with_credentials(file: &Path) -> Result<ConnectOptions, ConfigError> {
     let text = text::read(file)?;
-    match text.split_whitespace().collect::<Vec<_>>()[..] {
-        [seed] if seed.starts_with("SU") => Ok(ConnectOptions::with_nkey(seed.to_owned())),
-        _ => {
-            let lines: String = text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
-            ConnectOptions::with_credentials(&lines).map_err(|_| {
-                ConfigError::new("is no NATS credentials file, and no NKey seed").at(file.display())
-            })
-        }
-    }
+    let words = || text.split_whitespace();
+    let read_seed = |word| Some((word, nkeys::KeyPair::from_seed(word).ok()?));
+    let (seed, key) = words().find_map(read_seed).ok_or_else(|| {
+        ConfigError::new("is no NATS credentials file, and no NKey seed").at(file.display())
+    })?;
+    let sign = move |nonce: Vec<u8>| std::future::ready(key.sign(&nonce).map_err(AuthError::new));
+    // A JWT begins with `{"` in Base64.
+    Ok(match words().find(|word| word.starts_with("eyJ")) {
+        Some(jwt) => ConnectOptions::with_jwt(jwt.to_owned(), sign),
+        None => ConnectOptions::with_nkey(seed.to_owned()),
+    })
 }
 
 /// The token is cancelled when the connection is lost. The client is then of no more use.
