@@ -25,6 +25,8 @@ use super::{
 };
 use crate::router::is_report;
 
+// Cold, so that it is compiled for size. It builds the whole OpenAPI document.
+#[cold]
 pub(super) fn all(admin: Admin, has_token: bool) -> Routes {
     let mut document = OpenApi::new(Info::new("Caddis", env!("CARGO_PKG_VERSION")), Paths::new());
     if has_token {

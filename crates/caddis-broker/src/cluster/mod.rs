@@ -1,13 +1,13 @@
 //! Several nodes as one broker. NATS does all that is distributed; docs/architecture.md says how.
 
 mod clients;
+mod commits;
 pub(crate) mod log;
 mod members;
 mod metrics;
 mod monitor;
 mod nats;
 mod node;
-mod owner;
 mod relay;
 mod roles;
 mod status;

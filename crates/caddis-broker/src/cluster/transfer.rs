@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::commits::HEARTBEAT_INTERVAL;
 use super::log::{Appends, Body, Cache, Engine, Fault, Follower, Volume, checkpoint};
 use super::members::Members;
 use super::nats::{Nats, open_streams};
-use super::owner::HEARTBEAT_INTERVAL;
 use super::status::Status;
 use super::volume::CacheDirectory;
 use crate::config::Config;

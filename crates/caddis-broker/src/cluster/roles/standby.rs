@@ -1,0 +1,181 @@
+//! A node that is not the owner: it joins, follows the log, and claims it when that is vacant.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use caddis_codec::wire::Quoted;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::{error, info};
+
+use super::{Host, Roles, until};
+use crate::cluster::commits::HEARTBEAT_INTERVAL;
+use crate::cluster::log::{Cache, Engine, Fault, Follower, Standby, Vacancy, Writer};
+use crate::cluster::members::Role;
+use crate::cluster::nats::{Nats, open_streams};
+use crate::cluster::volume::CacheDirectory;
+use crate::store::StoreError;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// A server that has just come back may answer wrongly for a moment.
+const BROKEN_AFTER: Duration = Duration::from_secs(3);
+/// A node whose cache has failed leaves the log to the others for this long.
+const CACHE_RETRY: Duration = Duration::from_secs(5);
+
+/// Since when the log has seemed broken, and what the log file last said of it.
+#[derive(Default)]
+pub(super) struct Troubles {
+    broken_since: Option<Instant>,
+    logged: String,
+}
+
+impl<'a, H: Host> Roles<'a, H> {
+    /// Meanwhile the node relays, and cannot become the owner.
+    pub(super) async fn recover(
+        &self,
+        mut error: StoreError,
+        cache: &mut Cache<CacheDirectory>,
+        troubles: &mut Troubles,
+    ) {
+        self.node.update(|own| own.role = Role::CatchingUp);
+        loop {
+            self.report(&Fault::Cache(error), troubles, cache);
+            sleep(CACHE_RETRY).await;
+            let Err(again) = cache.reopen().await else { return };
+            error = again;
+        }
+    }
+
+    pub(super) async fn join(&self) -> Result<Cache<CacheDirectory>, String> {
+        let (node, cx) = (self.node, &self.node.front.services.router.cx);
+        let (directory, name) = (cx.config.storage.dir.clone(), cx.config.cluster.name.clone());
+        let locked =
+            tokio::task::spawn_blocking(move || CacheDirectory::lock(directory.as_deref(), &name))
+                .await;
+        let locked = locked.map_err(|error| error.to_string())?;
+        let volume =
+            locked.map_err(|it| format!("{} cannot be used: {}", it.path.display(), it.problem))?;
+        let file = volume.file();
+        let unusable = |error: StoreError| format!("{} cannot be used: {error}", file.display());
+        let cache = Cache::open(Arc::new(volume), cx.budget.clone()).await.map_err(unusable)?;
+        let has_read = cache.position().await.map_err(unusable)?.sequence > 0;
+
+        let mut troubles = Troubles::default();
+        loop {
+            until(Duration::MAX / 4, || node.own.lock().has_joined).await;
+            let is_known = has_read || node.members.live().iter().any(|member| member.log_id != 0);
+            let fault = match open_streams(&node.nats, !is_known).await {
+                Ok(true) => return Ok(cache),
+                Ok(false) => node.nats.vanished(),
+                Err(fault) => fault,
+            };
+            if self.report(&fault, &mut troubles, &cache) {
+                return Err(self.advised(&fault, &cache));
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    /// True if it is a broken log that keeps the node from starting.
+    fn report(
+        &self,
+        fault: &Fault,
+        troubles: &mut Troubles,
+        cache: &Cache<CacheDirectory>,
+    ) -> bool {
+        let is_broken = matches!(fault, Fault::Broken(_));
+        troubles.broken_since =
+            is_broken.then(|| troubles.broken_since.unwrap_or_else(Instant::now));
+        let is_lasting = troubles.broken_since.is_some_and(|since| since.elapsed() >= BROKEN_AFTER);
+        let (words, has_started) = (fault.to_string(), *self.node.is_ready.borrow());
+        if ((is_lasting && has_started) || matches!(fault, Fault::Cache(_)))
+            && troubles.logged != words
+        {
+            error!(
+                "this node cannot follow the log, and keeps trying: {}",
+                self.advised(fault, cache)
+            );
+            troubles.logged.clone_from(&words);
+        }
+        self.node.own.lock().trouble = Some(words);
+        is_lasting && !has_started
+    }
+
+    pub(super) fn advised(&self, fault: &Fault, cache: &Cache<CacheDirectory>) -> String {
+        if !matches!(fault, Fault::Broken(_)) || cache.store.header().commit == 0 {
+            return fault.to_string();
+        }
+        format!(
+            "{fault}. This node's cache, {}, has been left as it is",
+            cache.volume.file().display()
+        )
+    }
+
+    /// Returns once it has claimed the log, with the reason.
+    pub(super) async fn follow(
+        &self,
+        cache: &mut Cache<CacheDirectory>,
+        troubles: &mut Troubles,
+    ) -> Result<(Writer<'a, Nats>, String), Fault> {
+        let (node, mut standby) = (self.node, Standby::new(self.node.nats.now()));
+        let loading = |done, size: Option<u64>| {
+            if done <= node.nats.chunk_size() as u64 {
+                info!("loading a checkpoint of {} KiB", size.unwrap_or(0).div_ceil(1024));
+                node.update(|own| own.role = Role::CatchingUp);
+            }
+        };
+        let reading = |sequence, last: Option<u64>| {
+            let counts = &mut node.own.lock().counts;
+            (counts.sequence, counts.lag) = (sequence, last.unwrap_or(sequence) - sequence);
+        };
+        let mut follower = Follower::new(&node.nats, cache).await?;
+        loop {
+            let mut outcome = follower.catch_up(&loading, &reading).await;
+            let (tip, lease) = (follower.tip(), follower.lease());
+            node.update(|own| {
+                (own.log_id, own.counts.sequence) = (tip.log_id, tip.sequence);
+                own.epoch = lease.map_or(own.epoch, |lease| lease.epoch);
+                own.role = if outcome.is_ok() { Role::Standby } else { own.role };
+            });
+            if let Some(vacancy) = standby.judge(&follower, outcome.is_ok()).await {
+                outcome = match follower.claim(&node.appends).await {
+                    Ok(writer) => {
+                        return Ok((writer, self.explain(vacancy, lease.map(|it| it.owner))));
+                    }
+                    Err(Fault::Fenced) => Ok(()),
+                    Err(fault) => Err(fault),
+                };
+            }
+            let pause = match outcome {
+                Ok(()) => {
+                    (*troubles, node.own.lock().trouble) = (Troubles::default(), None);
+                    // An owner that is about to release has said so.
+                    let is_watchful = node.members.owner(0).is_none()
+                        && standby.has_grown_lately(node.nats.now());
+                    if is_watchful { RETRY_PAUSE / 2 } else { POLL_INTERVAL }
+                }
+                Err(fault @ Fault::Cache(_)) => return Err(fault),
+                Err(fault) if self.report(&fault, troubles, follower.cache()) => return Err(fault),
+                Err(Fault::Unavailable(_)) => RETRY_PAUSE,
+                Err(_) => HEARTBEAT_INTERVAL,
+            };
+            let _ = timeout(pause, node.has_news.notified()).await;
+        }
+    }
+
+    fn explain(&self, vacancy: Vacancy, owner: Option<u64>) -> String {
+        let name = owner.and_then(|instance| self.node.members.name_of(instance));
+        let last =
+            name.map_or("the last owner".to_owned(), |name| format!("the node {}", Quoted(&name)));
+        match vacancy {
+            Vacancy::New => "the cluster was new".to_owned(),
+            Vacancy::Released => format!("{last} handed over"),
+            Vacancy::Abandoned => {
+                "this node had lost touch with the log, and no other had claimed it".to_owned()
+            }
+            Vacancy::OwnerGone => format!("{last} was gone without a hand-over"),
+            Vacancy::OwnerSilent => format!("{last} had stopped answering"),
+            Vacancy::OwnerStuck => format!("{last} had stopped writing to the log"),
+        }
+    }
+}
