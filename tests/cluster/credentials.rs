@@ -142,3 +142,19 @@ fn node_that_is_given_an_authority_sends_nothing_to_a_server_without_tls() {
 
     assert_eq!(cluster.servers[0].ask("INFO", "")["streams"], 0);
 }
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn missing_permission_is_not_taken_for_an_election() {
+    let cluster =
+        with_users("users: [{user: ada, password: pw, permissions: {publish: 'caddis.>'}}]", &[]);
+    let url = format!("nats://ada:pw@{}", cluster.servers[0].address());
+
+    let node = Process::spawn(&mut cluster.command_through(&url, "a"));
+
+    node.stderr.wait_for(&[
+        "cannot serve clients",
+        "Permissions Violation",
+        "must be allowed to publish",
+    ]);
+}

@@ -88,6 +88,9 @@ fn nats_server_that_dies_with_its_disk_closes_no_client_and_loses_nothing() {
     publisher.publish_all(numbers("readings", 20..40, QOS_2));
     subscriber.expect_numbers(0..40);
     subscriber.expect_nothing();
+    relay.outwait_keep_alive(2);
+    let shown = cluster.run(&["status"]).success();
+    assert_mentions(&shown, &["2 of 3 replicas", &format!("server n{own} is down or behind")]);
 }
 
 #[test]

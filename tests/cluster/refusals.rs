@@ -155,5 +155,46 @@ fn store_of_a_single_broker_in_the_data_directory_is_left_alone_and_pointed_out(
 
     assert_mentions(&cluster.node("a").stop(), &["caddis.redb", "caddis cluster import"]);
 
-    assert_eq!(retained(&single(), "state").text(), "kept");
+    let after = single();
+    after.wait_for_log(&["WARN", "has a cluster's cache"]);
+    assert_eq!(retained(&after, "state").text(), "kept");
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn cache_of_a_node_that_is_killed_has_all_but_the_last_seconds() {
+    let cluster = Cluster::on_one_server(&[]);
+    let node = cluster.node("a");
+    visitor(&node).publish(message("state", "kept").qos(QOS_1).retained());
+    node.outwait_keep_alive(2);
+
+    node.kill();
+
+    let mut import = caddis();
+    import.args(["cluster", "import", "--cluster", &cluster.urls()]).arg(cluster.cache("a"));
+    let outcome = import.env("CADDIS_CLUSTER__NAME", "second").run();
+    assert_mentions(&outcome.stderr, &["up to entry"]);
+    assert_mentions(&outcome.success(), &["1 retained message"]);
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn temporary_cache_outlasts_its_node_once_the_log_is_lost() {
+    let (cluster, temporary) = (Cluster::on_one_server(&[]), tempfile::tempdir().unwrap());
+    let owner = cluster.node("a");
+    visitor(&owner).publish(message("state", "kept").qos(QOS_1).retained());
+    let arguments = ["--listen", LOOPBACK, "--cluster", &cluster.urls()];
+    let standby = Broker::spawn(caddis().args(arguments).env("TMPDIR", temporary.path()));
+
+    cluster.servers[0].ask(&format!("STREAM.DELETE.{LOG}"), "");
+
+    owner.wait_for_log(&["nothing can be saved", "the cluster's log is missing"]);
+    assert_eq!(status(&owner)["engine"]["replicas_current"], 0);
+    let line = standby.wait_for_log(&["left as it is"]);
+    standby.stop();
+    let cache = line.split(", ").find(|part| part.ends_with("caddis.redb")).unwrap();
+    let mut import = caddis();
+    import.args(["cluster", "import", cache, "--cluster", &cluster.urls()]);
+    import.env("CADDIS_CLUSTER__NAME", "second").env("TMPDIR", temporary.path());
+    assert_mentions(&import.run().success(), &["1 retained message"]);
 }

@@ -131,3 +131,23 @@ fn nodes_whose_logins_differ_are_warned_of_and_the_owners_apply() {
     old.expect_disconnect(ReasonCode::NOT_AUTHORIZED);
     relay.accept(connect(V5, "new").login("ada", "other"));
 }
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn node_that_asks_for_logins_is_unhealthy_and_lets_nobody_in_while_the_owner_asks_for_none() {
+    let cluster = Cluster::on_one_server(&[]);
+    let _owner = cluster.node("a");
+    cluster.file.beside("caddis.toml", "[[users]]\nname = 'ada'\npassword = 'right'");
+
+    let relay = cluster.node("b");
+
+    relay.wait_for_log(&["WARN", "cannot serve clients", "owner has no listener"]);
+    assert_eq!(health(&relay, "/healthz"), 503);
+    let mut stranger = relay.open(V5);
+    stranger.send(connect(V5, "stranger"));
+    stranger.expect_refused(ReasonCode::SERVER_UNAVAILABLE);
+
+    relay.api().post("/api/v1/reload", json!({})).expect(200);
+    relay.wait_for_log(&["this node serves clients"]);
+    relay.accept(connect(V5, "ada").login("ada", "right"));
+}

@@ -32,6 +32,7 @@ fn mistakes_are_named() {
         (&[nats, "name = 'a.b'"], "1 to 64 letters"),
         (&[nats, "replicas = 9"], "cluster.replicas"),
         (&[nats, "partitions = 2"], "one partition"),
+        (&[nats, "password = 'secret'"], "name that in password_file"),
         (&[nats, "user = 'ada'"], "go together"),
         (&[nats, "cert = 'node.pem'"], "go together"),
         (&[nats, "token_file = 'a'", "credentials_file = 'b'"], "just one of"),

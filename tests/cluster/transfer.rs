@@ -90,8 +90,9 @@ fn what_cannot_be_moved_is_refused_and_changes_nothing() {
     for file in [&*store, rubbish, empty, "absent"] {
         assert_mentions(&cluster.run(&["import", file]).failure(1), &["cannot import", file]);
     }
+    assert_mentions(&cluster.run(&["export", rubbish]).failure(1), &["exists; --force"]);
     assert_mentions(
-        &cluster.run(&["export", rubbish]).failure(1),
+        &cluster.run(&["export", rubbish, "--force"]).failure(1),
         &["NATS has no cluster named caddis"],
     );
 

@@ -129,6 +129,10 @@ impl Settings {
                 "storage.sync has no effect in a cluster, where every acknowledgement waits for NATS",
             ),
             (
+                !is_node && has("cluster"),
+                "the data directory has a cluster's cache, which is not read, since --cluster is not given",
+            ),
+            (
                 !is_node && config.cluster != Cluster::default(),
                 "this is a single broker, since neither --cluster nor cluster.nats names a NATS server",
             ),

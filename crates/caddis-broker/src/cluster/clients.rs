@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Node;
+use super::members::ListenerTerms;
 use super::relay::{Header, Link, RelayStream, relay};
 use crate::auth::Handshake;
 use crate::connection::{self, Shared, TaskGuard};
@@ -24,7 +25,7 @@ const CLIENT_WAIT: Duration = Duration::from_secs(10);
 const REQUEST_WAIT: Duration = Duration::from_secs(2);
 const REQUEST_BUFFER: usize = 64 * 1024;
 const NO_OWNER: &str = "this node cannot reach the cluster's owner at the moment";
-const NO_LISTENER: &str = "the cluster's owner has no listener with the logins and rules of this one; give all nodes the same settings";
+pub(super) const NO_LISTENER: &str = "the cluster's owner has no listener with the logins and rules of this one; give all nodes the same settings";
 const LONG_NAME: &str = "the name in the client's certificate is too long to be relayed";
 
 /// The broker that a node runs for as long as it is the owner.
@@ -51,8 +52,7 @@ enum Greeting {
         /// Nothing for a Unix socket.
         address: Option<SocketAddr>,
         listener: usize,
-        profile: u64,
-        admits_anonymous: bool,
+        terms: ListenerTerms,
         certificate: Option<RelayedCertificate>,
         /// How much of the connect timeout its handshakes have taken.
         spent_ms: u64,
@@ -181,8 +181,7 @@ impl Node {
         let greeting = Greeting::Mqtt {
             address: if let Peer::Network(address) = arrival.peer { Some(address) } else { None },
             listener,
-            profile: self.profiles.lock()[listener],
-            admits_anonymous: services.access.admits_anonymous(listener),
+            terms: self.own.lock().listeners[listener],
             certificate: arrival
                 .certificate
                 .as_ref()
@@ -204,16 +203,9 @@ impl Node {
 
     pub(super) fn accept_relayed(&self, core: &Core, stream: RelayStream, greeting: &[u8]) {
         match serde_json::from_slice(greeting) {
-            Ok(Greeting::Mqtt {
-                address,
-                listener,
-                profile,
-                admits_anonymous,
-                certificate,
-                spent_ms,
-            }) => {
+            Ok(Greeting::Mqtt { address, listener, terms, certificate, spent_ms }) => {
                 let peer = address.map_or_else(Peer::next_unix, Peer::Network);
-                let own = self.listener_like(listener, profile, admits_anonymous);
+                let own = self.listener_like(listener, terms);
                 let mut arrival = Arrival::new(peer, own.unwrap_or(usize::MAX));
                 arrival.certificate = certificate.map(|certificate| Arc::new(certificate) as _);
                 serve(
@@ -228,13 +220,11 @@ impl Node {
         }
     }
 
-    /// The listener here that stands for another node's. It is never one that lets more clients in.
-    fn listener_like(&self, index: usize, profile: u64, admits_anonymous: bool) -> Option<usize> {
-        let (profiles, policy) = (self.profiles.lock(), self.front.services.access.policy());
-        let is_open = |own: usize| policy.admits_anonymous(own);
-        let alike = (0..profiles.len())
-            .filter(|own| profiles[*own] == profile && (admits_anonymous || !is_open(*own)));
-        alike.min_by_key(|own| (is_open(*own) != admits_anonymous, *own != index))
+    /// The listener here that stands for another node's.
+    fn listener_like(&self, index: usize, terms: ListenerTerms) -> Option<usize> {
+        let own = &self.own.lock().listeners;
+        let alike = (0..own.len()).filter(|at| own[*at].stands_for(terms));
+        alike.min_by_key(|at| (own[*at] != terms, *at != index))
     }
 
     /// A connection to the owner's API, which asks for no token.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use caddis_codec::wire::Quoted;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -49,6 +50,7 @@ pub(super) struct Member {
     pub(super) epoch: u64,
     pub(super) server: Option<String>,
     pub(super) access: u64,
+    pub(super) listeners: Vec<ListenerTerms>,
     /// What keeps it from following the log.
     pub(super) trouble: Option<String>,
     /// Why it can serve no client.
@@ -56,6 +58,20 @@ pub(super) struct Member {
     /// When and why it became the owner.
     pub(super) moved: Option<(u64, String)>,
     pub(super) counts: Counts,
+}
+
+/// What a listener asks of its clients.
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
+pub(super) struct ListenerTerms {
+    pub(super) profile: u64,
+    pub(super) admits_anonymous: bool,
+}
+
+impl ListenerTerms {
+    /// Whether it may serve the clients of another node's. It must not let more in.
+    pub(super) fn stands_for(self, other: Self) -> bool {
+        self.profile == other.profile && (other.admits_anonymous || !self.admits_anonymous)
+    }
 }
 
 /// What changes too often to be announced at once.
@@ -83,8 +99,20 @@ struct Known {
 #[derive(Default)]
 pub(super) struct Members(Mutex<HashMap<u64, Known>>);
 
-fn quoted(name: &str) -> caddis_codec::wire::Quoted<'_> {
-    caddis_codec::wire::Quoted(name)
+/// Not one that may yet be refused for its name.
+fn greet(member: &Member, unix_micros: u64) {
+    if !member.has_joined {
+        return;
+    }
+    let name = Quoted(&member.name);
+    info!("the node {name} is in the cluster, with Caddis {}", member.version.escape_debug());
+    let gap = Duration::from_micros(unix_micros.abs_diff(member.counts.sent_at));
+    if gap > MAX_CLOCK_GAP {
+        warn!(
+            "the clock of the node {name} is {} s from this one's, so expiry is off by that after a failover",
+            gap.as_secs()
+        );
+    }
 }
 
 impl Members {
@@ -93,24 +121,18 @@ impl Members {
         let (mut all, heard_at) = (self.0.lock(), Instant::now());
         if let Some(known) = all.get_mut(&member.instance) {
             if member.counts.serial > known.member.counts.serial {
-                if member.role == Role::Stopped && known.member.role != Role::Stopped {
-                    info!("the node {} is shutting down", quoted(&member.name));
+                if !known.member.has_joined {
+                    greet(&member, unix_micros);
+                } else if member.role == Role::Stopped && known.member.role != Role::Stopped {
+                    info!("the node {} is shutting down", Quoted(&member.name));
                 } else if std::mem::take(&mut known.is_lost) {
-                    info!("the node {} is back", quoted(&member.name));
+                    info!("the node {} is back", Quoted(&member.name));
                 }
                 (known.member, known.heard_at) = (member, heard_at);
             }
             return false;
         }
-        let name = quoted(&member.name);
-        info!("the node {name} is in the cluster, with Caddis {}", member.version.escape_debug());
-        let gap = Duration::from_micros(unix_micros.abs_diff(member.counts.sent_at));
-        if gap > MAX_CLOCK_GAP {
-            warn!(
-                "the clock of the node {name} is {} s from this one's, so expiry is off by that after a failover",
-                gap.as_secs()
-            );
-        }
+        greet(&member, unix_micros);
         if all.len() < MAX_MEMBERS {
             let known =
                 Known { member, heard_at, is_lost: false, differs_since: None, has_warned: false };
@@ -123,8 +145,11 @@ impl Members {
     pub(super) fn review(&self, own: &Member) {
         let mut all = self.0.lock();
         all.retain(|_, known| known.heard_at.elapsed() < FORGOTTEN_AFTER);
-        for known in all.values_mut().filter(|it| !it.is_lost && it.member.role != Role::Stopped) {
-            let name = quoted(&known.member.name);
+        for known in all
+            .values_mut()
+            .filter(|it| !it.is_lost && it.member.role != Role::Stopped && it.member.has_joined)
+        {
+            let name = Quoted(&known.member.name);
             known.is_lost = known.heard_at.elapsed() >= LOST_AFTER;
             if known.is_lost {
                 warn!("nothing has been heard from the node {name} for {} s", LOST_AFTER.as_secs());
@@ -135,7 +160,7 @@ impl Members {
                 known.differs_since.is_some_and(|since| since.elapsed() >= ACCESS_GRACE);
             if !std::mem::replace(&mut known.has_warned, is_lasting) && is_lasting {
                 warn!(
-                    "the logins or rules of the node {name} differ from this node's. The owner's apply to every client, so give all nodes the same"
+                    "the logins or rules of the node {name} differ from this node's. Only the owner checks logins, so give all nodes the same"
                 );
             }
         }

@@ -8,7 +8,7 @@ use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::clients::{Core, Route};
+use super::clients::{Core, NO_LISTENER, Route};
 use super::log::{Engine, Ping};
 use super::members::{Counts, Member, Role};
 use super::node::{Node, UP};
@@ -185,7 +185,11 @@ impl Monitor {
                 self.stall(STALL_SHOWN)
                     .or_else(|| services.router.trouble().or(draining).map(str::to_owned))
             }
-            (Route::Via(_), Some(owner)) => owner.unserved,
+            (Route::Via(_), Some(owner)) => {
+                let is_served = |own: &_| owner.listeners.iter().any(|it| it.stands_for(*own));
+                let has_any = node.own.lock().listeners.iter().any(is_served);
+                owner.unserved.or_else(|| (!has_any).then(|| NO_LISTENER.to_owned()))
+            }
             (_, Some(owner)) => {
                 Some(format!("the owner, {}, does not answer", Quoted(&owner.name)))
             }
@@ -205,7 +209,9 @@ impl Monitor {
         let is_due = |(logged, at): &(String, Instant)| {
             at.elapsed() >= if logged == words { REMINDER_INTERVAL } else { 2 * BRIEF }
         };
-        if since.elapsed() >= BRIEF
+        // A first start has elections to wait for, and streams to make.
+        let is_starting = !*self.node.is_ready.borrow() && self.connection.1;
+        if since.elapsed() >= if is_starting { 3 * BRIEF } else { BRIEF }
             && self.logged.as_ref().is_none_or(is_due)
             && !self.node.front.tasks.is_closing()
         {

@@ -11,12 +11,12 @@ use tokio::sync::{Notify, mpsc, watch};
 
 use super::clients::{Core, Route};
 use super::log::{Appends, FORMAT};
-use super::members::{Member, Members};
+use super::members::{ListenerTerms, Member, Members};
 use super::metrics::Counters;
 use super::nats::Nats;
 use super::relay::{Header, Link};
 use super::status::Status;
-use crate::config::Config;
+use crate::config::{Config, Listener};
 use crate::connection::Shared;
 use crate::message::unix_micros;
 
@@ -35,8 +35,6 @@ pub(crate) struct Node {
     pub(super) front: Arc<Shared>,
     pub(super) members: Members,
     pub(super) own: Mutex<Member>,
-    /// Of each listener.
-    pub(super) profiles: Mutex<Vec<u64>>,
     /// There while it is the owner.
     pub(super) core: Mutex<Option<Arc<Core>>>,
     /// There while it relays.
@@ -71,7 +69,6 @@ impl Node {
             front: front.clone(),
             members: Members::default(),
             own: own.into(),
-            profiles: Mutex::default(),
             core: Mutex::default(),
             uplink: Mutex::default(),
             route: watch::Sender::new(Route::Nowhere),
@@ -88,9 +85,13 @@ impl Node {
 
     /// At the start and at each reload. It reads the files of logins and rules.
     pub(crate) fn note_settings(&self, config: &Config) {
-        *self.profiles.lock() = config.listeners.iter().map(|it| it.profile()).collect();
+        let terms = |(index, listener): (usize, &Listener)| ListenerTerms {
+            profile: listener.profile(),
+            admits_anonymous: self.front.services.access.admits_anonymous(index),
+        };
+        let listeners = config.listeners.iter().enumerate().map(terms).collect();
         let access = config.access_digest();
-        self.update(|own| own.access = access);
+        self.update(|own| (own.access, own.listeners) = (access, listeners));
     }
 
     pub(super) fn own(&self) -> Member {

@@ -28,9 +28,11 @@ pub(super) struct EngineStatus {
     /// The NATS server that this node is connected to.
     pub(super) server: Option<String>,
     version: Option<String>,
-    /// From here on, as NATS last gave them.
+    /// From here on, as NATS last gave them. No replica counts as current while it does not answer.
     pub(super) replicas: u64,
     pub(super) replicas_current: u64,
+    /// The servers of the replicas that are down or behind.
+    servers_behind: Vec<String>,
     /// The server that leads the log.
     leader: Option<String>,
     pub(super) log_bytes: u64,
@@ -106,6 +108,7 @@ impl Status {
         let engine = log.map_or_else(EngineStatus::default, |log| EngineStatus {
             replicas: log.replicas,
             replicas_current: log.replicas_current,
+            servers_behind: log.servers_behind,
             leader: log.leader,
             log_bytes: log.bounds.bytes,
             log_entries: (log.bounds.last + 1).saturating_sub(log.bounds.first.max(1)),

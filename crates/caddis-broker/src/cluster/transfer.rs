@@ -21,6 +21,8 @@ use crate::store::{Directory, Dump, Restored, Store, StoreError};
 
 /// Longer than an election.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(12);
+/// Enough to pass two servers that do not answer.
+const CONNECT_TIME: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const LISTENING_TIME: Duration = Duration::from_millis(400);
 
@@ -61,9 +63,12 @@ async fn pass(fault: Fault, since: &mut Option<Instant>) -> Result<(), String> {
 }
 
 async fn find_cluster(nats: &Nats, members: &Members, may_create: bool) -> Result<(), String> {
-    let mut failing_since = None;
+    let (began, mut failing_since) = (Instant::now(), None);
     while nats.connection().is_none() {
-        pass(Fault::Unavailable(nats.out_of_reach()), &mut failing_since).await?;
+        if began.elapsed() >= CONNECT_TIME {
+            return Err(nats.out_of_reach());
+        }
+        sleep(RETRY_PAUSE).await;
     }
     nats.send(nats.broadcast_subject(), Default::default()).await;
     sleep(LISTENING_TIME).await;
@@ -165,11 +170,7 @@ pub async fn export_cluster(
     })
     .await?;
     let (store, file) = (cache.store.clone(), file.to_owned());
-    progress(
-        "writing the store, bytes",
-        0,
-        Some(store.usage().tables as u64 + store.usage().log as u64),
-    );
+    progress("writing the store", 0, None);
     let write = move || store.backup()?.write_to(&file).and_then(|()| Contents::of(&store));
     let contents = CacheDirectory::run(write).await;
     Ok(contents.map_err(|error| format!("cannot write the store: {error}"))?.describe())
@@ -201,11 +202,14 @@ pub async fn import_cluster(
 ) -> Result<String, String> {
     let file = if file.is_dir() { Directory::store_file(file) } else { file.to_owned() };
     let unreadable = |error| format!("cannot import {}: {error}", file.display());
-    progress("checking the store, bytes", 0, fs::metadata(&file).ok().map(|it| it.len()));
+    progress("checking the store", 0, None);
     let volume = temporary_volume()?;
     let (store, contents) =
         open_copy(&file, &volume, &Budget::new(config.limits.memory_budget)).map_err(unreadable)?;
-    let (dump, _) = Dump::of(&store).map_err(unreadable)?;
+    let (dump, at) = Dump::of(&store).map_err(unreadable)?;
+    if at.sequence > 0 {
+        progress(&format!("it has a cluster's log up to entry {}", at.sequence), 0, None);
+    }
 
     let (members, appends, mut cache) =
         (Members::default(), Appends::default(), temporary_cache(config).await?);

@@ -17,24 +17,45 @@ use crate::store::{Directory, Store, StoreError};
 
 const TEMPORARY_PREFIX: &str = "caddis-cache-";
 const NEW_FILE: &str = "checkpoint";
+/// A temporary directory with this file in it is not removed.
+const KEEP_FILE: &str = "keep";
 
 pub(super) struct CacheDirectory {
     pub(super) directory: Arc<Directory>,
-    _temporary: Option<TempDir>,
+    temporary: Option<TempDir>,
+}
+
+impl Drop for CacheDirectory {
+    fn drop(&mut self) {
+        self.temporary.iter_mut().for_each(|it| it.disable_cleanup(is_kept(it.path())));
+    }
+}
+
+fn is_kept(directory: &Path) -> bool {
+    directory.join(KEEP_FILE).exists()
 }
 
 impl CacheDirectory {
     /// It lies apart from any single broker's store. It blocks.
     pub(super) fn lock(data_dir: Option<&Path>, cluster: &str) -> Result<Self, Unusable> {
-        let (path, _temporary) = match data_dir {
+        let (path, temporary) = match data_dir {
             Some(data_dir) => (data_dir.join("cluster").join(format!("{cluster}-0")), None),
-            None => temporary().map(|made| (made.path().to_owned(), Some(made))).map_err(|error| {
+            None => new_temporary().map(|made| (made.path().to_owned(), Some(made))).map_err(|error| {
                 let problem = format!("{error}. The cluster's cache needs a directory: give --data-dir, or set TMPDIR");
                 Unusable { path: std::env::temp_dir(), problem }
             })?,
         };
         let directory = Directory::lock(&path).map_err(|error| refusal(&path, &error))?;
-        Ok(Self { directory: Arc::new(directory), _temporary })
+        Ok(Self { directory: Arc::new(directory), temporary })
+    }
+
+    /// While the log is broken, even a temporary cache must outlast its node. It blocks.
+    pub(super) fn keep(&self, is_kept: bool) -> io::Result<()> {
+        match self.temporary.as_ref().map(|it| it.path().join(KEEP_FILE)) {
+            Some(marker) if is_kept => File::create(marker).map(drop),
+            Some(marker) => fs::remove_file(marker),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn file(&self) -> PathBuf {
@@ -43,11 +64,12 @@ impl CacheDirectory {
 }
 
 /// It first removes those that killed processes have left.
-fn temporary() -> io::Result<TempDir> {
+fn new_temporary() -> io::Result<TempDir> {
     for entry in fs::read_dir(std::env::temp_dir()).into_iter().flatten().flatten() {
         let is_cache = entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX)
             && entry.file_type().is_ok_and(|kind| kind.is_dir())
-            && Directory::store_file(&entry.path()).is_file();
+            && Directory::store_file(&entry.path()).is_file()
+            && !is_kept(&entry.path());
         let is_free = |lock: File| lock.try_lock().is_ok();
         if is_cache && File::open(Directory::lock_file(&entry.path())).is_ok_and(is_free) {
             let _ = fs::remove_dir_all(entry.path());

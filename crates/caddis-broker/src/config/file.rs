@@ -113,6 +113,10 @@ fn unknown_key(table: Option<&str>, key: &str) -> String {
     let place =
         table.map_or("outside any table".to_owned(), |name| format!("in {}", heading(name)));
     let mut message = format!("unknown key {} {place}", Quoted(key));
+    let of_file = format!("{key}_file");
+    if table == Some("cluster") && keys.contains(&("cluster", &of_file)) {
+        return format!("{message}; put it in a file, and name that in {of_file}");
+    }
     let homes = keys.iter().filter(|(_, known)| *known == key);
     let homes: Vec<String> = homes.map(|(home, _)| heading(home)).collect();
     if !homes.is_empty() {

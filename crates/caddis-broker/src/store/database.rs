@@ -47,6 +47,8 @@ pub(crate) struct Store {
 struct Folding {
     checkpoint: Option<Checkpoint>,
     unsynced_work: usize,
+    /// In a cache, the time of the first record with changes since it was last synced for them.
+    unsynced_since: Option<crate::message::Time>,
 }
 
 #[derive(Clone, Copy)]
@@ -271,6 +273,10 @@ impl Store {
         *self.opener.lock() = None;
     }
 
+    pub(crate) fn sync(&self) -> Result<(), StoreError> {
+        self.with_database(|database| Ok(database.begin_write()?.commit()?))
+    }
+
     /// Nothing if a single broker has committed to it.
     pub(crate) fn log_position(&self) -> Result<Option<super::LogPosition>, StoreError> {
         let read = self.with_database(|database| super::LogPosition::read(&database.begin_read()?));
@@ -278,13 +284,14 @@ impl Store {
     }
 
     /// Adds the records that the log has up to `position`. The log keeps them, so this syncs only now
-    /// and then, to bound what redb holds in memory.
+    /// and then: to bound what redb holds in memory, and what is lost if the log is.
     pub(crate) fn follow(
         &self,
         records: &[&Record],
         position: super::LogPosition,
     ) -> Result<(), StoreError> {
         const WORK_PER_COMMIT: usize = 4096;
+        const SYNC_AFTER: Duration = Duration::from_millis(900);
         let work = |database: &Database| {
             let (mut commit, mut transaction) = (self.header().commit, database.begin_write()?);
             let mut folding = self.folding.lock();
@@ -295,13 +302,19 @@ impl Store {
                 }
                 transaction.open_table(format::LOG)?.insert(commit, &*record.bytes)?;
                 folding.unsynced_work += record.len();
+                if folding.unsynced_since.is_none() && record.has_parts() {
+                    folding.unsynced_since = Some(record.header.at.time);
+                }
             }
             position.save(commit, &transaction)?;
             folding.unsynced_work += WORK_PER_COMMIT;
-            if folding.unsynced_work < MAX_UNSYNCED_STEPS * self.max_step() {
-                transaction.set_durability(Durability::None).map_err(redb::Error::from)?;
+            let span = folding.unsynced_since.zip(records.last());
+            let is_due =
+                span.is_some_and(|(since, last)| last.header.at.time >= since + SYNC_AFTER);
+            if is_due || folding.unsynced_work >= MAX_UNSYNCED_STEPS * self.max_step() {
+                (folding.unsynced_work, folding.unsynced_since) = (0, None);
             } else {
-                folding.unsynced_work = 0;
+                transaction.set_durability(Durability::None).map_err(redb::Error::from)?;
             }
             transaction.commit()?;
             records.iter().try_for_each(|record| self.memtable.write().apply(&record.bytes))

@@ -103,6 +103,10 @@ impl Record {
         Ok(Self { header, bytes })
     }
 
+    pub(super) fn has_parts(&self) -> bool {
+        self.len() > Self::empty(self.header).len()
+    }
+
     pub(crate) fn bytes(&self) -> &Bytes {
         &self.bytes
     }

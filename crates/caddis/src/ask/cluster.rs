@@ -27,7 +27,13 @@ pub(crate) enum Cluster {
     /// Write the cluster's sessions and retained messages to a store that a single broker opens
     ///
     /// The nodes may be running or not. To use the file, put it in a data directory as caddis.redb.
-    Export(Transfer),
+    Export {
+        #[command(flatten)]
+        transfer: Transfer,
+        /// Replace the file if there is one
+        #[arg(long)]
+        force: bool,
+    },
     /// Move the store of a single broker into an empty cluster
     ///
     /// That broker must be stopped, unless the file is a backup. The file is only read.
@@ -47,16 +53,31 @@ pub(crate) struct Place {
 pub(crate) struct Transfer {
     /// The store
     file: PathBuf,
-    #[command(flatten)]
-    place: Place,
+    /// The NATS servers, separated by commas. The default is that of the settings [env: CADDIS_CLUSTER]
+    #[arg(long, value_name = "URLS")]
+    cluster: Option<String>,
+    /// Take the cluster's name, servers and login from these settings [env: CADDIS_CONFIG]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Transfer {
+    fn place(&self) -> Place {
+        let Self { cluster, config, json, .. } = self;
+        let target = Target { admin: None, config: config.clone(), token_file: None, json: *json };
+        Place { cluster: cluster.clone(), target }
+    }
 }
 
 impl Cluster {
     pub(crate) fn run(&self) -> Result<(), Failure> {
         match self {
             Self::Status(place) => place.status(),
-            Self::Export(Transfer { file, place }) => place.export(file),
-            Self::Import(Transfer { file, place }) => place.import(file),
+            Self::Export { transfer, force } => transfer.place().export(&transfer.file, *force),
+            Self::Import(transfer) => transfer.place().import(&transfer.file),
         }
     }
 }
@@ -95,10 +116,13 @@ impl Place {
         self.target.show(&status, || describe(&status))
     }
 
-    fn export(&self, file: &Path) -> Result<(), Failure> {
+    fn export(&self, file: &Path, may_replace: bool) -> Result<(), Failure> {
         let (config, name) = (self.config_with_servers()?, file.display());
         let failed =
             |error| Failure::Other(format!("cannot write {name}, which is as it was: {error}"));
+        if !may_replace && file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0) {
+            return Err(Failure::Other(format!("{name} exists; --force replaces it")));
+        }
         let partial = temporary_beside(file).map_err(failed)?;
         // The store takes a lock of its own.
         partial.as_file().unlock().map_err(failed)?;
@@ -121,17 +145,18 @@ impl Place {
     }
 }
 
-/// A line as each step begins, and then one a second.
+/// A line as each step begins, one a second, and one as it ends.
 fn progress() -> impl Fn(&str, u64, Option<u64>) + Sync {
     let last = Mutex::new((String::new(), Instant::now()));
     move |step, done, all| {
         let Ok(mut last) = last.lock() else { return };
-        if last.0 != step || last.1.elapsed() >= PROGRESS_INTERVAL {
+        if last.0 != step || all == Some(done) || last.1.elapsed() >= PROGRESS_INTERVAL {
             *last = (step.to_owned(), Instant::now());
-            tell(&format!(
-                "{step}: {done}{}",
-                all.map(|all| format!(" of {all}")).unwrap_or_default()
-            ));
+            tell(&match (done, all) {
+                (0, None) => step.to_owned(),
+                (_, None) => format!("{step}: {done}"),
+                (_, Some(all)) => format!("{step}: {done} of {all}"),
+            });
         }
     }
 }
@@ -157,8 +182,12 @@ fn describe(status: &Value) -> String {
     let [entries, bytes, current, replicas] =
         ["log_entries", "log_bytes", "replicas_current", "replicas"].map(|name| &engine[name]);
     text += &format!(
-        "Its log has {entries} entries in {bytes} bytes, and {current} of {replicas} replicas are current.\n\n"
+        "Its log has {entries} entries in {bytes} bytes, and {current} of {replicas} replicas are current.\n"
     );
+    for server in engine["servers_behind"].as_array().into_iter().flatten() {
+        text += &format!("The NATS server {} is down or behind.\n", cell(server));
+    }
+    text += "\n";
     let mut nodes = list("nodes");
     if nodes.is_empty() {
         return text + "No node is running.\n";
@@ -167,6 +196,13 @@ fn describe(status: &Value) -> String {
         nodes.iter_mut().filter(|node| node["access_differs"] == true && node["trouble"].is_null())
     {
         node["trouble"] = "its logins or rules differ from the owner's".into();
+    }
+    for server in nodes.iter_mut().map(|node| &mut node["server"]) {
+        // A server with no name gives its key.
+        if let Some(start) = server.as_str().filter(|it| it.len() == 56).and_then(|it| it.get(..8))
+        {
+            *server = format!("{start}...").into();
+        }
     }
     text + &table(
         &[

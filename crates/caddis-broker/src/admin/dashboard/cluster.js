@@ -69,7 +69,7 @@ function aboutEngine({ server, version, leader, replicas, replicas_current: curr
   return [
     ["Connected to", [name(server), release]],
     ["Leader", leader === null ? badge("bad", "No leader") : name(leader)],
-    ["Replicas", copies],
+    ["Replicas", [copies, (log.servers_behind ?? []).map((each) => [", not ", name(each)])]],
     ["Log", `${entries(log.log_entries)}, ${bytes(log.log_bytes)}`],
   ];
 }

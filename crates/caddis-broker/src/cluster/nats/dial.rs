@@ -3,13 +3,15 @@
 use std::error::Error;
 use std::io;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_nats::{AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event};
+use tokio_rustls::rustls;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Cluster, ConfigError, NatsUrl, text};
-use crate::pki::{ClientOptions, client_settings};
+use crate::pki::{ClientOptions, client_settings, fault_of};
 
 /// The third ping that finds two unanswered ends the connection.
 const PING_INTERVAL: Duration = Duration::from_millis(600);
@@ -22,6 +24,32 @@ pub(super) struct Failure {
     pub(super) words: String,
     /// The server is there, and waiting will not help.
     pub(super) is_refusal: bool,
+}
+
+/// What a connection tells of itself.
+#[derive(Default)]
+pub(super) struct Signals {
+    /// Its client is then of no more use.
+    pub(super) lost: CancellationToken,
+    /// The first thing that the server's permissions did not allow.
+    pub(super) denial: OnceLock<String>,
+}
+
+impl Signals {
+    fn note(&self, event: Event) {
+        match event {
+            Event::Disconnected | Event::Closed | Event::LameDuckMode => self.lost.cancel(),
+            Event::ServerError(error) => {
+                let words = error.to_string().replace(char::is_control, " ");
+                let words = words.trim_start_matches("nats: ");
+                if words.to_ascii_lowercase().starts_with("permissions violation") {
+                    let _ = self.denial.set(words.to_owned());
+                }
+                log_complaint(words);
+            }
+            _ => {}
+        }
+    }
 }
 
 /// The files are read at each connection, so that renewed ones need no restart.
@@ -64,15 +92,14 @@ fn with_credentials(file: &Path) -> Result<ConnectOptions, ConfigError> {
     })
 }
 
-/// The token is cancelled when the connection is lost. The client is then of no more use.
 pub(super) async fn connect(
     settings: &Cluster,
     url: &NatsUrl,
     name: &str,
-) -> Result<(Client, CancellationToken), Failure> {
+) -> Result<(Client, Arc<Signals>), Failure> {
     let refusal = |words: String| Failure { words, is_refusal: true };
-    let (lost, options) = (CancellationToken::new(), options(settings, url));
-    let on_event = lost.clone();
+    let (signals, options) = (Arc::<Signals>::default(), options(settings, url));
+    let on_event = signals.clone();
     let options = options
         .map_err(|error| refusal(error.to_string()))?
         .name(name)
@@ -83,11 +110,7 @@ pub(super) async fn connect(
         .connection_timeout(CONNECT_TIMEOUT)
         .client_capacity(QUEUED_COMMANDS)
         .event_callback(move |event| {
-            match event {
-                Event::Disconnected | Event::Closed | Event::LameDuckMode => on_event.cancel(),
-                Event::ServerError(error) => log_complaint(&error.to_string()),
-                _ => {}
-            }
+            on_event.note(event);
             std::future::ready(())
         });
     // Looking the name up has no timeout of its own.
@@ -106,7 +129,7 @@ pub(super) async fn connect(
     } else if info.max_payload < SMALLEST_PAYLOAD {
         Err(refusal(format!("{url} has a max_payload below 32 KiB; its default of 1 MiB is right")))
     } else {
-        Ok((client, lost))
+        Ok((client, signals))
     }
 }
 
@@ -117,30 +140,44 @@ fn log_complaint(words: &str) {
     let now = crate::message::unix_micros() / 1_000_000;
     if now.abs_diff(LAST_SECOND.load(Relaxed)) >= 10 {
         LAST_SECOND.store(now, Relaxed);
-        tracing::warn!("NATS says: {}", words.escape_debug());
+        tracing::warn!("NATS says: {words}");
     }
 }
 
 fn explain(url: &NatsUrl, error: &ConnectError) -> Failure {
     let cause = error.source().and_then(|source| source.downcast_ref::<io::Error>());
     let detail = error.source().map_or_else(|| error.to_string(), ToString::to_string);
-    let is_of_tls =
-        cause.and_then(io::Error::get_ref).is_some_and(|it| it.is::<tokio_rustls::rustls::Error>());
+    let of_tls = cause.and_then(io::Error::get_ref).and_then(|it| it.downcast_ref());
     let (words, is_refusal) = match error.kind() {
         ConnectErrorKind::AuthorizationViolation | ConnectErrorKind::Authentication => (
             format!(
-                "{url} refuses the login; check the URL, or cluster.user, cluster.token_file or cluster.credentials_file"
+                "{url} refuses the login; check the login in the URL, or cluster.user and cluster.password_file, cluster.token_file or cluster.credentials_file"
             ),
             true,
         ),
-        kind if is_of_tls || (kind == ConnectErrorKind::Tls && cause.is_none()) => (
-            format!(
-                "TLS with {url} failed: {detail}; check cluster.ca, cluster.cert and cluster.key"
-            ),
-            true,
-        ),
-        ConnectErrorKind::TimedOut => (format!("{url} does not answer"), false),
+        kind if of_tls.is_some() || (kind == ConnectErrorKind::Tls && cause.is_none()) => {
+            (format!("TLS with {url} failed: {}", explain_tls(of_tls, &detail)), true)
+        }
+        ConnectErrorKind::TimedOut => {
+            (format!("{url} does not answer, or is no NATS server"), false)
+        }
         _ => (format!("{url}: {detail}"), false),
     };
     Failure { words, is_refusal }
+}
+
+fn explain_tls(error: Option<&rustls::Error>, detail: &str) -> String {
+    match error {
+        Some(rustls::Error::InvalidCertificate(error)) => {
+            format!(
+                "its certificate {}; check cluster.ca, and the host in the URL",
+                fault_of(error)
+            )
+        }
+        Some(rustls::Error::AlertReceived(_)) => {
+            format!("{detail}; check cluster.cert and cluster.key")
+        }
+        None if detail.contains("require_tls") => "the server does not offer it".to_owned(),
+        _ => detail.to_owned(),
+    }
 }

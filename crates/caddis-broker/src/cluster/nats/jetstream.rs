@@ -1,5 +1,6 @@
 //! The log and its checkpoints as two JetStream streams. It makes no consumer.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_nats::HeaderMap;
@@ -23,6 +24,9 @@ const OVERHEAD: usize = 2048;
 /// Longer than an election. After it, even a server that is in touch with some others is left.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 
+/// A replica answers its leader every second, and NATS calls it current for long after it has stopped.
+const REPLICA_SILENCE: Duration = Duration::from_secs(3);
+
 /// JetStream's error codes.
 pub(super) mod code {
     pub(in crate::cluster) const TEMPORARILY_UNAVAILABLE: u64 = 10008;
@@ -39,6 +43,8 @@ pub(crate) struct StreamState {
     pub(crate) leader: Option<String>,
     pub(crate) replicas: u64,
     pub(crate) replicas_current: u64,
+    /// The servers of the others.
+    pub(crate) servers_behind: Vec<String>,
 }
 
 pub(super) enum Error {
@@ -138,7 +144,15 @@ impl Nats {
         match error {
             Error::Unanswered(Unanswered::Unsent) => Fault::Unavailable(self.out_of_reach()),
             Error::Unanswered(_) | Error::Refused(code::TEMPORARILY_UNAVAILABLE, _) => {
-                Fault::Unavailable(no_quorum.to_owned())
+                let denial = self.connection().and_then(|it| it.signals.denial.get().cloned());
+                let name = &self.settings.name;
+                Fault::Unavailable(match denial {
+                    Some(words) => format!(
+                        "NATS says: {words}; its user must be allowed to publish to {name}.> and $JS.API.>, and to subscribe to {name}.>"
+                    ),
+                    None if self.is_log_missing.load(Relaxed) => self.vanished().to_string(),
+                    None => no_quorum.to_owned(),
+                })
             }
             Error::Refused(code::NO_STREAM, _) => self.vanished(),
             Error::Refused(code, words) if code::NO_ROOM.contains(&code) => Fault::Full(words),
@@ -162,6 +176,38 @@ impl Nats {
             Err(Error::Refused(code::NO_MESSAGE, _)) => Ok(None),
             Err(error) => Err(self.fault(error)),
         }
+    }
+
+    async fn read_log_state(&self) -> Result<StreamState, Error> {
+        let info = self.api(("STREAM.INFO", &self.log_stream()), Value::Null, QUICK).await?;
+        let (cluster, number) =
+            (&info["cluster"], |name: &str| info["state"][name].as_u64().unwrap_or(0));
+        let (leader, replicas) =
+            (cluster["leader"].as_str(), info["config"]["num_replicas"].as_u64().unwrap_or(1));
+        // A replica may answer in place of a leader, with whatever it has.
+        if replicas > 1 && leader.is_none_or(str::is_empty) {
+            return Err(Error::Unanswered(Unanswered::TimedOut));
+        }
+        let is_current = |replica: &&Value| {
+            let silence = Duration::from_nanos(replica["active"].as_u64().unwrap_or(0));
+            replica["current"] == true && replica["offline"] != true && silence < REPLICA_SILENCE
+        };
+        let (current, behind): (Vec<_>, Vec<_>) =
+            cluster["replicas"].as_array().into_iter().flatten().partition(is_current);
+        Ok(StreamState {
+            bounds: Bounds {
+                first: number("first_seq"),
+                last: number("last_seq"),
+                bytes: number("bytes"),
+            },
+            leader: leader.map(str::to_owned),
+            replicas,
+            replicas_current: 1 + current.len() as u64,
+            servers_behind: behind
+                .iter()
+                .filter_map(|it| Some(it["name"].as_str()?.to_owned()))
+                .collect(),
+        })
     }
 
     async fn purge(&self, stream: &str, which: Value) -> Result<(), Fault> {
@@ -194,28 +240,20 @@ impl Engine for Nats {
     }
 
     async fn bounds(&self) -> Result<Bounds, Fault> {
-        let info = self.api(("STREAM.INFO", &self.log_stream()), Value::Null, QUICK).await;
-        let info = info.map_err(|error| self.fault(error))?;
-        let (cluster, number) =
-            (&info["cluster"], |name: &str| info["state"][name].as_u64().unwrap_or(0));
-        let (leader, replicas) =
-            (cluster["leader"].as_str(), info["config"]["num_replicas"].as_u64().unwrap_or(1));
-        // A replica may answer in place of a leader, with whatever it has.
-        if replicas > 1 && leader.is_none_or(str::is_empty) {
-            return Err(self.fault(Error::Unanswered(Unanswered::TimedOut)));
+        let outcome = self.read_log_state().await;
+        let is_missing = matches!(outcome, Err(Error::Refused(code::NO_STREAM, _)));
+        self.is_log_missing.store(is_missing, Relaxed);
+        let mut known = self.log_state.lock();
+        match outcome {
+            Ok(state) => Ok(known.insert(state).bounds),
+            Err(error) => {
+                if let Some(state) = &mut *known {
+                    (state.leader, state.replicas_current) = (None, 0);
+                    state.bounds = if is_missing { Bounds::default() } else { state.bounds };
+                }
+                Err(self.fault(error))
+            }
         }
-        let bounds =
-            Bounds { first: number("first_seq"), last: number("last_seq"), bytes: number("bytes") };
-        let others = cluster["replicas"].as_array().into_iter().flatten();
-        let replicas_current =
-            1 + others.filter(|it| it["current"] == true && it["offline"] != true).count() as u64;
-        *self.log_state.lock() = Some(StreamState {
-            bounds,
-            leader: leader.map(str::to_owned),
-            replicas,
-            replicas_current,
-        });
-        Ok(bounds)
     }
 
     async fn read(&self, sequence: u64) -> Result<Option<Bytes>, Fault> {

@@ -8,8 +8,8 @@ mod jetstream;
 mod setup;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use async_nats::{Client, HeaderMap, Message, ServerInfo, StatusCode, Subject};
@@ -19,7 +19,6 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
 use crate::config::{Cluster, NatsUrl};
@@ -37,7 +36,9 @@ pub(crate) struct Connection {
     client: Client,
     pub(crate) url: NatsUrl,
     pub(crate) info: ServerInfo,
-    lost: CancellationToken,
+    signals: Arc<dial::Signals>,
+    /// This node has ended it, to try another server.
+    is_left: AtomicBool,
     since: Instant,
     heard_elsewhere: Mutex<Option<Instant>>,
     /// Since when JetStream has not answered reads, and appends.
@@ -64,6 +65,7 @@ pub(crate) struct Nats {
     pub(crate) connections: AtomicU64,
     /// The log's stream as it was last seen.
     pub(crate) log_state: Mutex<Option<StreamState>>,
+    is_log_missing: AtomicBool,
 }
 
 /// Takes a request off the list when its caller stops waiting.
@@ -83,12 +85,13 @@ impl Nats {
             instance: getrandom::u64().unwrap_or_else(|_| fallback()).max(1),
             clock: Clock::start(),
             connection: Mutex::default(),
-            problem: Mutex::new("no server has been tried yet".to_owned()),
+            problem: Mutex::new("no server has answered yet".to_owned()),
             servers: Mutex::new(settings.urls().collect()),
             requests: Mutex::default(),
             last_request: AtomicU64::new(0),
             connections: AtomicU64::new(0),
             log_state: Mutex::default(),
+            is_log_missing: AtomicBool::new(false),
             settings,
         }
     }
@@ -115,14 +118,21 @@ impl Nats {
     /// with the reason, only if every server refuses the very first connection.
     pub(crate) async fn run(&self, name: &str, receive: impl Fn(&str, &Message)) -> String {
         let (mut next, mut failures) = (self.instance as u32 as usize, Vec::new());
+        let mut was_left = false;
         loop {
             let servers = self.servers.lock().clone();
             let url = &servers[next % servers.len()];
             next += 1;
             match dial::connect(&self.settings, url, name).await {
-                Ok((client, lost)) => {
+                Ok((client, signals)) => {
                     failures.clear();
-                    self.serve(client, url.clone(), lost, &receive).await;
+                    if !was_left {
+                        info!(
+                            "connected to NATS {} at {url}",
+                            client.server_info().version.escape_debug()
+                        );
+                    }
+                    was_left = self.serve(client, url.clone(), signals, &receive).await;
                     continue;
                 }
                 Err(failure) => failures.push(failure),
@@ -140,28 +150,39 @@ impl Nats {
         }
     }
 
+    /// True if it was this node that left, which it keeps doing while JetStream has no quorum.
     async fn serve(
         &self,
         client: Client,
         url: NatsUrl,
-        lost: CancellationToken,
+        signals: Arc<dial::Signals>,
         receive: &impl Fn(&str, &Message),
-    ) {
+    ) -> bool {
         let own = client.subscribe(self.subject_of(self.instance, ">")).await;
         let (Ok(own), Ok(all)) = (own, client.subscribe(self.broadcast_subject()).await) else {
-            return sleep(RETRY_PAUSE).await;
+            sleep(RETRY_PAUSE).await;
+            return false;
         };
         let (info, since) = (client.server_info(), Instant::now());
-        info!("connected to NATS {} at {url}", info.version.escape_debug());
         self.learn_servers(&url, &info);
         self.connections.fetch_add(1, Relaxed);
-        let (heard_elsewhere, unanswered) = Default::default();
-        let connection =
-            Arc::new(Connection { client, url, info, lost, since, heard_elsewhere, unanswered });
+        let (is_left, heard_elsewhere, unanswered) = Default::default();
+        let connection = Arc::new(Connection {
+            client,
+            url,
+            info,
+            signals,
+            is_left,
+            since,
+            heard_elsewhere,
+            unanswered,
+        });
         *self.connection.lock() = Some(connection.clone());
 
         let mut messages = stream::select(own, all);
-        while let Some(Some(message)) = connection.lost.run_until_cancelled(messages.next()).await {
+        while let Some(Some(message)) =
+            connection.signals.lost.run_until_cancelled(messages.next()).await
+        {
             let kind = message.subject.rsplit('.').next().unwrap_or_default();
             match (kind.parse(), &message.reply) {
                 (Ok(number), _) => {
@@ -175,9 +196,13 @@ impl Nats {
         *self.connection.lock() = None;
         self.requests.lock().clear();
         *self.problem.lock() = format!("the connection to {} was lost", connection.url);
-        warn!("the connection to NATS at {} has ended, and is made again", connection.url);
+        let is_left = connection.is_left.load(Relaxed);
+        if !is_left {
+            warn!("the connection to NATS at {} has ended, and is made again", connection.url);
+        }
         // A server that drops each connection at once must not be tried in a tight loop.
         sleep(RETRY_PAUSE.saturating_sub(since.elapsed())).await;
+        is_left
     }
 
     /// Only where the settings name fewer servers than there are.
@@ -209,7 +234,8 @@ impl Nats {
     fn leave(&self, connection: &Connection) {
         if connection.since.elapsed() >= LATELY && self.servers.lock().len() > 1 {
             debug!("{} may be cut off from the other servers", connection.url);
-            connection.lost.cancel();
+            connection.is_left.store(true, Relaxed);
+            connection.signals.lost.cancel();
         }
     }
 

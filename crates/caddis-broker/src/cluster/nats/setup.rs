@@ -16,6 +16,7 @@ const USUAL_REPLICAS: u8 = 3;
 const PARTITIONS_KEY: &str = "caddis_partitions";
 const ASK_TIMEOUT: Duration = Duration::from_secs(1);
 const CREATE_TIMEOUT: Duration = Duration::from_secs(5);
+const TOO_FEW_SERVERS: u64 = 10005;
 const NEEDS_CLUSTER: u64 = 10074;
 
 /// False if there is no such cluster, and it may not be made. `may_create` must be false once anyone
@@ -36,7 +37,7 @@ pub(crate) async fn open_streams(nats: &Nats, may_create: bool) -> Result<bool, 
             let log =
                 create(nats, nats.log_stream(), nats.log_subject(), replicas(nats, &connection))
                     .await?;
-            info!("NATS has no cluster named {name} yet, so this begins one");
+            info!("NATS has no cluster named {name}, so this begins an empty one");
             log
         }
     };
@@ -146,6 +147,9 @@ async fn create(nats: &Nats, name: String, subject: String, replicas: u8) -> Res
     match nats.api(("STREAM.CREATE", &name), config, CREATE_TIMEOUT).await {
         Ok(mut made) => Ok(made["config"].take()),
         Err(Error::Refused(NEEDS_CLUSTER, words)) => Err(Fault::Broken(cannot(words))),
+        Err(Error::Refused(TOO_FEW_SERVERS, words)) => Err(Fault::Unavailable(format!(
+            "a new cluster waits until {replicas} NATS servers are up and have room, one for each replica; JetStream says: {words}"
+        ))),
         Err(error) => Err(Fault::Unavailable(cannot(nats.fault(error).to_string()))),
     }
 }

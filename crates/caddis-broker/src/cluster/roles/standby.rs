@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::{Host, Roles, until};
 use crate::cluster::commits::HEARTBEAT_INTERVAL;
-use crate::cluster::log::{Cache, Engine, Fault, Follower, Standby, Vacancy, Writer};
+use crate::cluster::log::{Cache, Engine, Fault, Follower, Standby, Vacancy, Volume, Writer};
 use crate::cluster::members::Role;
 use crate::cluster::nats::{Nats, open_streams};
 use crate::cluster::volume::CacheDirectory;
@@ -27,6 +27,17 @@ const CACHE_RETRY: Duration = Duration::from_secs(5);
 pub(super) struct Troubles {
     broken_since: Option<Instant>,
     logged: String,
+    is_cache_kept: bool,
+}
+
+/// With the log broken, the cache may be the last copy.
+async fn keep(cache: &Cache<CacheDirectory>, is_kept: bool) {
+    let (store, volume) = (cache.store.clone(), cache.volume.clone());
+    let is_kept = is_kept && store.header().commit > 0;
+    let outcome = CacheDirectory::run(move || store.sync().and(Ok(volume.keep(is_kept)?))).await;
+    if let (Err(error), true) = (outcome, is_kept) {
+        warn!("cannot make this node's cache last: {error}");
+    }
 }
 
 impl<'a, H: Host> Roles<'a, H> {
@@ -106,7 +117,7 @@ impl<'a, H: Host> Roles<'a, H> {
             return fault.to_string();
         }
         format!(
-            "{fault}. This node's cache, {}, has been left as it is",
+            "{fault}. This node's cache, {}, has been left as it is, and `caddis cluster import` can start a new cluster from it",
             cache.volume.file().display()
         )
     }
@@ -145,6 +156,11 @@ impl<'a, H: Host> Roles<'a, H> {
                     Err(Fault::Fenced) => Ok(()),
                     Err(fault) => Err(fault),
                 };
+            }
+            let is_broken = matches!(outcome, Err(Fault::Broken(_)));
+            if (is_broken || outcome.is_ok()) && is_broken != troubles.is_cache_kept {
+                troubles.is_cache_kept = is_broken;
+                keep(follower.cache(), is_broken).await;
             }
             let pause = match outcome {
                 Ok(()) => {
