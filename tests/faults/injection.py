@@ -41,6 +41,8 @@ class Fault:
                 self._send(signal.SIGTERM)
             case "pause":
                 self._send(signal.SIGSTOP)
+            case "cut" if self._kind.between:
+                self._network.cut(self._links(self._victims))
             case "cut":
                 self._network.cut(self._links(HOSTS if self._kind.from_nodes else NATS))
             case "power-off":

@@ -21,6 +21,8 @@ class Kind:
     wipe: bool = False
     # A cut is from every NATS server, and with this from the nodes too.
     from_nodes: bool = False
+    # Or it is just between the victims.
+    between: bool = False
     # The traffic that a cut drops, as the victim sees it.
     drops: Literal["both", "in", "out"] = "both"
 
@@ -59,6 +61,7 @@ KINDS = [
     Kind("cut-follower-from-peers", "cut", ("follower",)),
     Kind("cut-leader", "cut", ("leader",), from_nodes=True),
     Kind("cut-follower", "cut", ("follower",), from_nodes=True),
+    Kind("cut-one-route", "cut", ("leader", "follower"), between=True),
     Kind("cut-nats-in", "cut", ("nats",), from_nodes=True, drops="in"),
     Kind("cut-nats-out", "cut", ("nats",), from_nodes=True, drops="out"),
 ]

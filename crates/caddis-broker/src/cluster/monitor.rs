@@ -27,6 +27,9 @@ const STALL_SHOWN: Duration = Duration::from_secs(3);
 /// After this, which no election takes, new clients are refused.
 const STALL_REFUSES: Duration = Duration::from_secs(10);
 const LINK_DOUBTED: Duration = Duration::from_millis(2500);
+/// How long the log may grow with no word from the owner. NATS passes nothing on through a third
+/// server, so the route between this node's and the owner's may be what is cut.
+const OWNER_UNHEARD: Duration = Duration::from_secs(3);
 
 struct Monitor {
     node: Arc<Node>,
@@ -35,6 +38,8 @@ struct Monitor {
     /// When the connection to NATS was made or lost, and how many there have been.
     connection: (Instant, bool, u64),
     last_link: u64,
+    /// While clients have nowhere to go: since when, and the last entry read then.
+    unrouted: Option<(Instant, u64)>,
     reviews: u64,
     unserved_since: Option<Instant>,
     logged: Option<(String, Instant)>,
@@ -49,6 +54,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         announce_at: now,
         connection: (now, false, 0),
         last_link: 0,
+        unrouted: None,
         reviews: 0,
         unserved_since: None,
         logged: None,
@@ -56,6 +62,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
     loop {
         monitor.follow_connection();
         let (route, owner) = monitor.route();
+        monitor.look_for_owner(&route);
         let unserved = monitor.unserved(&route, owner);
         monitor.log(unserved.as_deref());
         let node = monitor.node.clone();
@@ -148,6 +155,17 @@ impl Monitor {
         }
         let is_usable = link.is_up() && self.connection.1 && link.header.epoch == owner.epoch;
         (if is_usable { Route::Via(link.clone()) } else { Route::Nowhere }, Some(owner))
+    }
+
+    fn look_for_owner(&mut self, route: &Route) {
+        let (own, nats) = (self.node.own(), &self.node.nats);
+        let is_unrouted = matches!(route, Route::Nowhere) && own.role == Role::Standby;
+        let (now, read) = (Instant::now(), own.counts.sequence);
+        self.unrouted = is_unrouted.then(|| self.unrouted.unwrap_or((now, read)));
+        let due = self.unrouted.take_if(|(since, _)| since.elapsed() >= OWNER_UNHEARD);
+        if due.is_some_and(|(_, read_then)| read >= read_then + 2) {
+            nats.connection().inspect(|connection| nats.leave(connection));
+        }
     }
 
     /// Passes on to the owner's broker what the node has learned.

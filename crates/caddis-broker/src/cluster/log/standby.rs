@@ -14,6 +14,9 @@ const WHEN_SILENT: Duration = Duration::from_secs(4);
 /// How long it may answer them and yet append nothing to a log that answers.
 const WHEN_STUCK: Duration = Duration::from_secs(10);
 
+/// A longer gap between pings means that it was this node that was cut off.
+const PING_GAP: Duration = Duration::from_secs(3);
+
 /// Why the log has no owner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Vacancy {
@@ -28,19 +31,22 @@ pub(crate) enum Vacancy {
 
 pub(crate) struct Standby {
     tip: LogPosition,
+    epoch: u64,
     grew_at: Time,
     /// Since when the log has answered and not grown.
     quiet_since: Option<Time>,
-    unanswered_since: Option<Time>,
+    /// Since when the owner's pings have failed, and when the last of them was sent.
+    unanswered: Option<(Time, Time)>,
 }
 
 impl Standby {
     pub(crate) fn new(now: Time) -> Self {
         Self {
             tip: LogPosition::default(),
+            epoch: 0,
             grew_at: now,
             quiet_since: None,
-            unanswered_since: None,
+            unanswered: None,
         }
     }
 
@@ -55,8 +61,11 @@ impl Standby {
         is_current: bool,
     ) -> Option<Vacancy> {
         let (engine, now) = (follower.engine, follower.engine.now());
-        if follower.tip() != self.tip {
-            *self = Self { tip: follower.tip(), ..Self::new(now) };
+        let (tip, epoch) = (follower.tip(), follower.lease().map_or(0, |lease| lease.epoch));
+        // What is read after an outage of the log may be old, and shows no life in the owner.
+        let may_be_old = self.quiet_since.is_none() && epoch == self.epoch;
+        if std::mem::replace(&mut self.tip, tip) != tip && !may_be_old {
+            *self = Self { tip, epoch, ..Self::new(now) };
         }
         self.quiet_since = is_current.then(|| self.quiet_since.unwrap_or(now));
         let vacancy = match follower.lease() {
@@ -71,14 +80,15 @@ impl Standby {
     }
 
     fn weigh(&mut self, ping: Ping, sent_at: Time) -> Option<Vacancy> {
-        let has_failed = matches!(ping, Ping::Gone | Ping::Silent);
-        self.unanswered_since = has_failed.then(|| self.unanswered_since.unwrap_or(sent_at));
+        let run = self.unanswered.filter(|(_, last)| sent_at.since(*last) < PING_GAP);
+        let first = run.map_or(sent_at, |(first, _)| first);
         let (since, limit, vacancy) = match ping {
-            Ping::Gone => (self.unanswered_since, WHEN_GONE, Vacancy::OwnerGone),
-            Ping::Silent => (self.unanswered_since, WHEN_SILENT, Vacancy::OwnerSilent),
+            Ping::Gone => (Some(first), WHEN_GONE, Vacancy::OwnerGone),
+            Ping::Silent => (Some(first), WHEN_SILENT, Vacancy::OwnerSilent),
             Ping::Answered => (self.quiet_since, WHEN_STUCK, Vacancy::OwnerStuck),
             Ping::Unsent => return None,
         };
+        self.unanswered = (ping != Ping::Answered).then_some((first, sent_at));
         (sent_at.since(since?) >= limit).then_some(vacancy)
     }
 }

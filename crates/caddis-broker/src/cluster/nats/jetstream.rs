@@ -7,14 +7,16 @@ use async_nats::HeaderMap;
 use async_nats::header::NATS_EXPECTED_LAST_SEQUENCE;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bytes::Bytes;
+use futures_util::future::select_all;
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::{LATELY, Nats, Unanswered};
+use super::{LATELY, NO_QUORUM, Nats, Unanswered};
 use crate::cluster::log::{Bounds, Engine, Fault, Ping};
 use crate::message::Time;
 
 const QUICK: Duration = Duration::from_secs(1);
+const ASKS: u32 = 4;
 /// For what moves many bytes.
 const SLOW: Duration = Duration::from_secs(5);
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
@@ -140,7 +142,6 @@ impl Nats {
     }
 
     pub(super) fn fault(&self, error: Error) -> Fault {
-        let no_quorum = "JetStream does not answer: it is electing a leader, or most of the NATS servers are down or cut off";
         match error {
             Error::Unanswered(Unanswered::Unsent) => Fault::Unavailable(self.out_of_reach()),
             Error::Unanswered(_) | Error::Refused(code::TEMPORARILY_UNAVAILABLE, _) => {
@@ -151,7 +152,7 @@ impl Nats {
                         "NATS says: {words}; its user must be allowed to publish to {name}.> and $JS.API.>, and to subscribe to {name}.>"
                     ),
                     None if self.is_log_missing.load(Relaxed) => self.vanished().to_string(),
-                    None => no_quorum.to_owned(),
+                    None => NO_QUORUM.to_owned(),
                 })
             }
             Error::Refused(code::NO_STREAM, _) => self.vanished(),
@@ -178,8 +179,8 @@ impl Nats {
         }
     }
 
-    async fn read_log_state(&self) -> Result<StreamState, Error> {
-        let info = self.api(("STREAM.INFO", &self.log_stream()), Value::Null, QUICK).await?;
+    async fn read_log_state(&self, limit: Duration) -> Result<StreamState, Error> {
+        let info = self.api(("STREAM.INFO", &self.log_stream()), Value::Null, limit).await?;
         let (cluster, number) =
             (&info["cluster"], |name: &str| info["state"][name].as_u64().unwrap_or(0));
         let (leader, replicas) =
@@ -192,6 +193,7 @@ impl Nats {
             let silence = Duration::from_nanos(replica["active"].as_u64().unwrap_or(0));
             replica["current"] == true && replica["offline"] != true && silence < REPLICA_SILENCE
         };
+        leader.inspect(|leader| self.note_heard_from(leader));
         let (current, behind): (Vec<_>, Vec<_>) =
             cluster["replicas"].as_array().into_iter().flatten().partition(is_current);
         Ok(StreamState {
@@ -240,7 +242,14 @@ impl Engine for Nats {
     }
 
     async fn bounds(&self) -> Result<Bounds, Fault> {
-        let outcome = self.read_log_state().await;
+        // What is asked during an election is never answered, so it asks again without giving up on that.
+        let ask = |turn: u32| async move {
+            if turn > 0 {
+                sleep(QUICK / ASKS * turn).await;
+            }
+            self.read_log_state(QUICK - QUICK / ASKS * turn).await
+        };
+        let (outcome, ..) = select_all((0..ASKS).map(|turn| Box::pin(ask(turn)))).await;
         let is_missing = matches!(outcome, Err(Error::Refused(code::NO_STREAM, _)));
         self.is_log_missing.store(is_missing, Relaxed);
         let mut known = self.log_state.lock();

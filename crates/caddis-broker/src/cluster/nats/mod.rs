@@ -31,6 +31,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const SEND_TIMEOUT: Duration = Duration::from_secs(1);
 /// A server that has carried a message from another one this lately is not cut off.
 const LATELY: Duration = Duration::from_secs(2);
+const NO_QUORUM: &str = "JetStream does not answer: it is electing a leader, or most of the NATS servers are down or cut off";
 
 pub(crate) struct Connection {
     client: Client,
@@ -85,7 +86,7 @@ impl Nats {
             instance: getrandom::u64().unwrap_or_else(|_| fallback()).max(1),
             clock: Clock::start(),
             connection: Mutex::default(),
-            problem: Mutex::new("no server has answered yet".to_owned()),
+            problem: Mutex::new("NATS is out of reach: no server has answered yet".to_owned()),
             servers: Mutex::new(settings.urls().collect()),
             requests: Mutex::default(),
             last_request: AtomicU64::new(0),
@@ -101,7 +102,7 @@ impl Nats {
     }
 
     pub(crate) fn out_of_reach(&self) -> String {
-        format!("NATS is out of reach: {}", self.problem.lock())
+        self.problem.lock().clone()
     }
 
     /// Where one process takes messages of one kind.
@@ -140,7 +141,7 @@ impl Nats {
             let words: Vec<&str> = failures.iter().map(|failure| &*failure.words).collect();
             debug!("cannot connect to NATS: {}", words[words.len() - 1]);
             if failures.len() >= servers.len() {
-                *self.problem.lock() = words.join("; ");
+                *self.problem.lock() = format!("NATS is out of reach: {}", words.join("; "));
                 if self.connections.load(Relaxed) == 0 && failures.iter().all(|it| it.is_refusal) {
                     return failures.swap_remove(0).words;
                 }
@@ -193,13 +194,15 @@ impl Nats {
                 _ => receive(kind, &message),
             }
         }
+        let (url, is_left) = (&connection.url, connection.is_left.load(Relaxed));
+        *self.problem.lock() = if is_left {
+            NO_QUORUM.to_owned()
+        } else {
+            warn!("the connection to NATS at {url} has ended, and is made again");
+            format!("NATS is out of reach: the connection to {url} was lost")
+        };
         *self.connection.lock() = None;
         self.requests.lock().clear();
-        *self.problem.lock() = format!("the connection to {} was lost", connection.url);
-        let is_left = connection.is_left.load(Relaxed);
-        if !is_left {
-            warn!("the connection to NATS at {} has ended, and is made again", connection.url);
-        }
         // A server that drops each connection at once must not be tried in a tight loop.
         sleep(RETRY_PAUSE.saturating_sub(since.elapsed())).await;
         is_left
@@ -215,7 +218,7 @@ impl Nats {
         }
     }
 
-    /// A message has come from a node on the server of this name.
+    /// A message has come from the server of this name, or from a node on it.
     pub(crate) fn note_heard_from(&self, server: &str) {
         if let Some(connection) = self.connection().filter(|it| it.info.server_name != server) {
             *connection.heard_elsewhere.lock() = Some(Instant::now());
@@ -231,7 +234,7 @@ impl Nats {
         }
     }
 
-    fn leave(&self, connection: &Connection) {
+    pub(crate) fn leave(&self, connection: &Connection) {
         if connection.since.elapsed() >= LATELY && self.servers.lock().len() > 1 {
             debug!("{} may be cut off from the other servers", connection.url);
             connection.is_left.store(true, Relaxed);
