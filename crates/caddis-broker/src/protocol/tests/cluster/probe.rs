@@ -15,6 +15,7 @@ pub(super) struct Probe {
     is_waiting: bool,
     /// Each connection of the publisher has a will of its own.
     connections: u32,
+    has_ended: bool,
     accepted: Vec<u32>,
     acknowledged: Vec<u32>,
     received: Vec<u32>,
@@ -74,7 +75,7 @@ impl Probe {
         }
         while let Some(packet) = self.publisher.as_ref().and_then(Device::try_next) {
             match packet {
-                Packet::ConnAck(connack) if !connack.reason.is_failure() => {
+                Packet::ConnAck(connack) if !connack.reason.is_failure() && !self.has_ended => {
                     self.accepted.push(self.connections)
                 }
                 Packet::PubAck(_) => {
@@ -89,7 +90,9 @@ impl Probe {
 
     /// Gives the client that will be sent the retained wills.
     pub(super) fn end(&mut self, world: &World) -> Device {
-        self.publisher.take().inspect(|publisher| publisher.vanish());
+        // An earlier connection may still be open here, if the later ones went to a deposed owner.
+        self.publisher = open(world, connect("prompt", []));
+        self.has_ended = true;
         let watcher = open(world, connect("watcher", [])).unwrap();
         watcher.send(subscribe("gone/#", Q0, []));
         watcher
