@@ -161,7 +161,13 @@ impl Backlog {
     pub(super) fn restore(&mut self, Position { head, end, len, bytes }: Position) {
         debug_assert!(self.entries.is_empty());
         let amount = Amount { len: len as usize, bytes: bytes as usize };
-        (self.next_number, self.spilled) = (end, (len > 0 && head < end).then_some((head, amount)));
+        self.spilled = (len > 0 && head < end).then_some((head, amount));
+        self.skip_to(end);
+    }
+
+    /// Numbers never go back.
+    pub(super) fn skip_to(&mut self, number: u64) {
+        self.next_number = self.next_number.max(number);
     }
 
     fn note_gone(&mut self, delivery: &Delivery) {

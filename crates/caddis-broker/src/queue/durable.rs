@@ -3,6 +3,8 @@
 //! Every QoS 1 and 2 message of a durable queue is in the store. The first of them are in memory too,
 //! while there is a consumer and buffer memory. The rest are spilled, and read back as their turn nears.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use caddis_codec::QoS;
 
 use super::admission::allowance;
@@ -55,6 +57,7 @@ impl Queue {
             debug_assert_eq!(self.inflight.len(), 0);
             let queued = self.backlog.extract(|_| true);
             self.durable = Some(Box::new(Durable { key, ..Durable::default() }));
+            self.backlog.skip_to(tx.cx.first_number.load(Relaxed));
             for (_, delivery) in queued {
                 let number = self.backlog.take_number();
                 self.push_durable(number, delivery, tx);

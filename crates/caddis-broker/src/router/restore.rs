@@ -12,7 +12,8 @@ use crate::store::{Header, QueueRow, Restored, SavedSession};
 use crate::transaction::Transaction;
 
 impl Router {
-    pub(crate) fn restore_header(&self, header: Header) {
+    pub(crate) fn restore_counters(&self, header: Header, first_number: u64) {
+        self.cx.first_number.store(first_number, Ordering::Relaxed);
         self.last_key.store(header.last_key, Ordering::Relaxed);
         self.cx.envelopes.continue_after(header.last_message);
     }

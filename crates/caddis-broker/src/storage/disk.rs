@@ -107,7 +107,7 @@ pub(crate) fn restore(
     died_at: Time,
     now: Time,
 ) -> Result<(), StoreError> {
-    router.restore_header(store.header());
+    router.restore_counters(store.header(), store.first_number());
     store.restore(&mut |restored| router.restore(restored, died_at, now))?;
     store.allow_writes()
 }

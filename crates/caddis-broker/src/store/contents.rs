@@ -17,7 +17,8 @@ pub(super) fn replay_log(transaction: &ReadTransaction) -> Result<Memtable, Stor
     let meta = transaction.open_table(format::META)?;
     let folded = Header::from_fields(|name| format::fact(&meta, name))?;
     let table_bytes = format::fact(&meta, format::STORED_BYTES)? as usize;
-    let mut memtable = Memtable { header: folded, table_bytes, ..Memtable::default() };
+    let first_number = format::fact(&meta, format::FIRST_NUMBER)?;
+    let mut memtable = Memtable { header: folded, table_bytes, first_number, ..Default::default() };
 
     let mut allowed = 1..=folded.commit.saturating_add(1);
     for record in transaction.open_table(format::LOG)?.iter()? {

@@ -168,6 +168,12 @@ impl Store {
         self.memtable.read().header
     }
 
+    /// Where an empty queue's numbers go on. Another copy of the store may not have folded the
+    /// queue's earlier entries away yet, and would take a lower number for one of those.
+    pub(crate) fn first_number(&self) -> u64 {
+        self.memtable.read().first_number
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         let memtable = self.memtable.read();
         Usage {

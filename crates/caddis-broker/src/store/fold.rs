@@ -55,6 +55,7 @@ pub(super) struct Step {
     bodies_up_to: u64,
     log_bytes: usize,
     table_bytes: usize,
+    first_number: u64,
 }
 
 impl Step {
@@ -65,7 +66,8 @@ impl Step {
         checkpoint: &mut Option<Checkpoint>,
         max_work: usize,
     ) -> Result<Self, StoreError> {
-        let mut step = Self { max_work, table_bytes: memtable.table_bytes, ..Self::default() };
+        let Memtable { table_bytes, first_number, .. } = *memtable;
+        let mut step = Self { max_work, table_bytes, first_number, ..Self::default() };
         if let Some(key) = memtable.large_queues.first() {
             step.fold_queues(transaction, memtable, *key..=*key)?;
         } else if let Some(Checkpoint { up_to, next }) = checkpoint {
@@ -86,6 +88,7 @@ impl Step {
         let mut meta = transaction.open_table(format::META)?;
         memtable.header.save(&mut meta)?;
         meta.insert(format::STORED_BYTES, step.table_bytes as u64)?;
+        meta.insert(format::FIRST_NUMBER, step.first_number)?;
         Ok(step)
     }
 
@@ -99,7 +102,7 @@ impl Step {
         }
         memtable.remove_bodies_up_to(self.bodies_up_to);
         memtable.log_bytes = memtable.log_bytes.saturating_sub(self.log_bytes);
-        memtable.table_bytes = self.table_bytes;
+        (memtable.table_bytes, memtable.first_number) = (self.table_bytes, self.first_number);
         before.saturating_sub(memtable.bytes + memtable.log_bytes)
     }
 
@@ -169,6 +172,9 @@ impl Step {
             segments.remove_entries(key, &state.removed)?;
             segments.append(key, &state)?;
 
+            if let Some(row) = state.row.as_ref().filter(|row| row.is_empty()) {
+                segments.step.first_number = segments.step.first_number.max(row.position.end);
+            }
             let new = state.row.as_ref().filter(|row| !row.is_empty() || !is_trimmed);
             let new = new.map(|row| out.restart().queue(row).0.as_slice());
             match new {

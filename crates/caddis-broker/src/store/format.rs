@@ -30,6 +30,7 @@ pub(super) const BODY_USES: TableDefinition<u64, u64> = TableDefinition::new("bo
 /// The keys of `META`, beside those of the header.
 pub(super) const FORMAT: &str = "format";
 pub(super) const STORED_BYTES: &str = "stored_bytes";
+pub(super) const FIRST_NUMBER: &str = "first_number";
 const HEADER: [&str; 6] = ["commits", "time", "unix_time", "last_key", "last_message", "last_body"];
 
 /// The keys of `ROWS`. The first byte is the kind of row. A kind that is not known is left alone.

@@ -30,6 +30,8 @@ pub(super) struct Memtable {
     /// What the log and the tables take of the file.
     pub(super) log_bytes: usize,
     pub(super) table_bytes: usize,
+    /// Above every number that a queue had used when it lost its row for being empty.
+    pub(super) first_number: u64,
 }
 
 fn row_size(key: &[u8], value: Option<&[u8]>) -> usize {

@@ -1,7 +1,7 @@
 //! What every session and queue of one router works within.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -62,6 +62,8 @@ pub(crate) struct Context {
     pub(crate) journal: Option<Journal>,
     /// What the store's rows take of the disk, as of the last commit.
     pub(crate) stored_bytes: AtomicUsize,
+    /// The lowest number that a durable queue may give an entry.
+    pub(crate) first_number: AtomicU64,
     fatal_error: OnceLock<String>,
     /// Cancelled once there is a fatal error.
     pub(crate) has_fatal_error: CancellationToken,
@@ -119,6 +121,7 @@ impl Context {
             stats,
             journal,
             stored_bytes,
+            first_number: AtomicU64::new(0),
             fatal_error,
             has_fatal_error,
         }

@@ -301,6 +301,18 @@ impl Machine {
         self.saver.store.recover().unwrap();
     }
 
+    /// The number after the last entry of each queue that the store has.
+    pub(super) fn queue_ends(&self) -> Vec<u64> {
+        let mut ends = Vec::new();
+        let mut note = |restored| {
+            if let crate::store::Restored::Queue(_, row) = restored {
+                ends.push(row.position.end);
+            }
+        };
+        self.saver.store.restore(&mut note).unwrap();
+        ends
+    }
+
     pub(super) fn last_record_len(&self) -> usize {
         self.saver.last_record_len.get()
     }

@@ -47,6 +47,25 @@ fn what_is_consumed_before_the_checkpoint_is_never_folded() {
 }
 
 #[test]
+fn queue_that_was_folded_away_uses_none_of_its_numbers_again() {
+    for filter in ["t", "$share/crew/t"] {
+        let machine = Machine::new("");
+        park(&machine.world, "s", filter, Q1);
+        publish_kilobytes(&machine.world.connect("p"), "t", 0..9);
+        let before = machine.queue_ends();
+        assert_eq!(machine.world.connect_with(resume("s", 60, [])).messages().len(), 9);
+        machine.checkpoint();
+        machine.world.connect("p").publish(retained("syncs", "x", Q1));
+        assert!(machine.queue_ends().is_empty());
+
+        let machine = machine.restart_after(1);
+        publish_kilobytes(&machine.world.connect("p"), "t", 0..1);
+
+        assert_eq!((before, machine.queue_ends()), (vec![9], vec![10]), "{filter}");
+    }
+}
+
+#[test]
 fn message_keeps_its_id_time_and_publisher_in_the_log_and_in_the_tables() {
     let machine = Machine::new("");
     machine.world.router().cx.envelopes.set_calendar(machine.world.now(), 1_800_000_000_000_000);
