@@ -188,7 +188,9 @@ impl Nats {
             match (kind.parse(), &message.reply) {
                 (Ok(number), _) => {
                     let waiting = self.requests.lock().remove(&number);
-                    waiting.map(|waiting| waiting.send(message));
+                    if let Some(waiting) = waiting {
+                        let _ = waiting.send(message);
+                    }
                 }
                 (_, Some(reply)) if kind == "ping" => self.send(reply.clone(), Bytes::new()).await,
                 _ => receive(kind, &message),

@@ -60,7 +60,11 @@ pub(crate) fn relay<S: AsyncRead + AsyncWrite + Unpin>(
         guard,
     };
     async move {
-        poll_fn(|cx| Poll::Ready(relay.guard.wake_at_shutdown(cx.waker()))).await;
+        poll_fn(|cx| {
+            relay.guard.wake_at_shutdown(cx.waker());
+            Poll::Ready(())
+        })
+        .await;
         poll_fn(|cx| relay.poll(cx)).await;
         if relay.is_writing {
             // Boxed, since an idle client would otherwise have room for the timer.
@@ -121,7 +125,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Relay<S> {
                     Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => None,
                     Err(error) => Some(cause_of(error)),
                 };
-                return Poll::Ready(self.stream.finish(cause.as_ref()));
+                self.stream.finish(cause.as_ref());
+                return Poll::Ready(());
             }
         })
     }

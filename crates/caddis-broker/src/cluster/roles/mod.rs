@@ -148,7 +148,9 @@ impl<H: Host> Roles<'_, H> {
             }
         }
         let store = cache.store.clone();
-        let closed = CacheDirectory::run(move || store.close()).await;
-        Ok(closed.unwrap_or_else(|error| warn!("cannot close the cache: {error}")))
+        if let Err(error) = CacheDirectory::run(move || store.close()).await {
+            warn!("cannot close the cache: {error}");
+        }
+        Ok(())
     }
 }
