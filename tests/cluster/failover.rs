@@ -44,6 +44,20 @@ fn owner_that_is_stopped_tells_every_client_and_hands_over() {
 
 #[test]
 #[ignore = "needs nats-server 2.10 or later"]
+fn last_move_is_known_to_a_command_that_the_owner_does_not_answer() {
+    let cluster = Cluster::on_one_server(&[]);
+    let [first, second] = cluster.nodes();
+    first.stop();
+    second.wait_for_log(&[BECOMES_OWNER]);
+    let _returned = cluster.node("a");
+
+    second.process.signal(Signal::STOP);
+
+    assert_mentions(&cluster.run(&["status"]).success(), &["the node \"a\" handed over"]);
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
 fn owner_that_was_paused_acknowledges_nothing_and_publishes_no_will() {
     let cluster = Cluster::on_one_server(&[]);
     let [owner, other] = cluster.nodes();

@@ -61,6 +61,8 @@ impl Server {
     pub(super) fn start(&mut self) {
         self.put("nats.conf", format!("listen: '127.0.0.1:-1'\n{}\n", self.settings));
         let mut command = Command::new("nats-server");
+        // With more threads, NATS 2.10 has a race at its start, after which it answers no leader.
+        command.env("GOMAXPROCS", "1");
         let process =
             Process::spawn(command.args(["-c", "nats.conf"]).current_dir(&self.directory));
         let address_of = |what: &str| {

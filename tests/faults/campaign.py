@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import islice
@@ -14,7 +13,7 @@ from typing import TypeVar
 
 import report
 from connection import Closed
-from health import Health, NotFollowing, Unhealthy, check_cluster, check_meta_group, snapshot
+from health import Health, Unhealthy, check_cluster, check_meta_group, snapshot
 from injection import Fault, choose_victim
 from kinds import Kind, least_duration, schedule
 from ledger import Ledger
@@ -29,8 +28,6 @@ log = logging.getLogger(__name__)
 
 # For service to return, for the cluster to heal, and for the queues to drain.
 PATIENCE = 100
-# NATS 2.10 can lose a route for good when two servers dial each other at once.
-RESTART_NATS_AFTER = 30
 LOG_TAIL = 30
 
 T = TypeVar("T")
@@ -73,7 +70,7 @@ class Campaign:
         return True
 
     async def _until(self, check: Callable[[], Awaitable[T]], hosts: list[Host] | None = None) -> T:
-        deadline, last_reason, since = monotonic() + PATIENCE, "", monotonic()
+        deadline, last_reason = monotonic() + PATIENCE, ""
         while True:
             for host in hosts or self._servers:
                 if (status := self._servers[host].exit_status()) is not None:
@@ -84,20 +81,9 @@ class Campaign:
                 if monotonic() > deadline:
                     raise Stuck(f"after {PATIENCE} s, {error}") from None
                 if str(error) != last_reason:
-                    last_reason, since = str(error), monotonic()
+                    last_reason = str(error)
                     log.info("waiting: %s", error)
-                if isinstance(error, NotFollowing) and monotonic() > since + RESTART_NATS_AFTER:
-                    await self._restart(error)
-                    since = monotonic()
             await asyncio.sleep(0.1)
-
-    async def _restart(self, error: NotFollowing) -> None:
-        """As docs/cluster.md tells an operator to."""
-        say(f"    restarting {error.host.name}: for {RESTART_NATS_AFTER} s, {error}")
-        server = self._servers[error.host]
-        server.send(signal.SIGKILL)
-        await server.wait()
-        server.start()
 
     async def _start(self) -> None:
         for host in NATS:

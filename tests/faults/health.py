@@ -20,14 +20,6 @@ class Unhealthy(Exception):
     pass
 
 
-class NotFollowing(Unhealthy):
-    """One NATS server runs, and its leader does not hear from it."""
-
-    def __init__(self, host: Host, leader: Host, group: str) -> None:
-        super().__init__(f"{leader.name} leads {group}, and {host.name} does not follow it")
-        self.host = host
-
-
 @dataclass(frozen=True)
 class Health:
     owner: Host
@@ -66,11 +58,8 @@ def current_leader(group: str, views: dict[Host, Json]) -> Host:
     leader = agreed(f"the leader of {group}", [view.get("leader") for view in views.values()], NATS)
     replicas = views[leader].get("replicas") or []
     current = [each["name"] for each in replicas if each["current"] and not each.get("offline")]
-    match [host for host in NATS if host != leader and host.name not in current]:
-        case [host]:
-            raise NotFollowing(host, leader, group)
-        case [_, *_]:
-            raise Unhealthy(f"{leader.name} leads {group}, and nobody follows it")
+    if len(current) < len(NATS) - 1:
+        raise Unhealthy(f"{leader.name} leads {group}, and only {current} follow it")
     return leader
 
 

@@ -65,7 +65,8 @@ def prepare_servers(network: Network, work: Path, logs: Path) -> dict[Host, Serv
     for host in NATS:
         config = work / f"{host.name}.conf"
         config.write_text(nats_config(host, work / host.name))
-        add(host, ["nats-server", "--config", str(config)], {})
+        # With more threads, NATS 2.10 has a race at its start, after which it answers no leader.
+        add(host, ["nats-server", "--config", str(config)], {"GOMAXPROCS": "1"})
 
     token = work / "admin.token"
     token.touch(0o600)

@@ -55,8 +55,8 @@ pub(super) struct Member {
     pub(super) trouble: Option<String>,
     /// Why it can serve no client.
     pub(super) unserved: Option<String>,
-    /// When and why it became the owner.
-    pub(super) moved: Option<(u64, String)>,
+    /// To which epoch, when and why the owner last changed.
+    pub(super) moved: Option<(u64, u64, String)>,
     pub(super) counts: Counts,
 }
 

@@ -208,10 +208,10 @@ impl Monitor {
                 let has_any = node.own.lock().listeners.iter().any(is_served);
                 owner.unserved.or_else(|| (!has_any).then(|| NO_LISTENER.to_owned()))
             }
-            (_, Some(owner)) => {
+            (_, Some(owner)) if !node.uplink.lock().as_deref().is_some_and(Link::is_new) => {
                 Some(format!("the owner, {}, does not answer", Quoted(&owner.name)))
             }
-            (_, None) => Some(match &node.own.lock().trouble {
+            _ => Some(match &node.own.lock().trouble {
                 Some(trouble) => format!("the cluster has no owner: {trouble}"),
                 None => "the cluster has no owner at the moment".to_owned(),
             }),

@@ -159,6 +159,9 @@ impl Node {
             if member.role == super::members::Role::Stopped {
                 self.has_news.notify_one();
             }
+            // So that it is still known when that node is gone.
+            let moved = &mut self.own.lock().moved;
+            *moved = moved.take().max(member.moved.clone());
             self.members.note(member, unix_micros())
         });
         self.is_asked.fetch_or(is_new || payload.is_empty(), std::sync::atomic::Ordering::Relaxed);

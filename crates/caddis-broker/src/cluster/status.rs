@@ -86,7 +86,6 @@ impl Status {
         let sequence = read.max(log.as_ref().map_or(0, |log| log.bounds.last));
         let owner = each().find(|member| member.role == Role::Owner && member.epoch == epoch);
         let moved = each().filter_map(|member| member.moved.clone()).max();
-        let moved = owner.and_then(|owner| owner.moved.clone()).or(moved);
         let access = owner.or(own.as_ref()).map(|member| member.access);
 
         let node = |(member, silence): &(Member, Duration)| {
@@ -127,8 +126,8 @@ impl Status {
                 owner: owner.map(|owner| owner.name.clone()),
                 epoch,
                 sequence,
-                moved_at: moved.as_ref().and_then(|(at, _)| date(*at)),
-                moved_because: moved.map(|(_, why)| why),
+                moved_at: moved.as_ref().and_then(|(_, at, _)| date(*at)),
+                moved_because: moved.map(|(.., why)| why),
             }],
             nodes: all.iter().map(node).collect(),
             trouble: own.as_ref().and_then(|own| own.unserved.clone()),

@@ -13,6 +13,8 @@ use crate::events::{DropCause, Event, Observer, Refusal, Stats};
 use crate::message::{Budget, Envelopes, MessageRef, Space, Stored, Time};
 
 const MAX_UNSAVED: usize = 16 * 1024 * 1024;
+/// A cluster appends more slowly than a disk, and every acknowledgement waits for a whole commit.
+const MAX_UNREPLICATED: usize = 2 * 1024 * 1024;
 const MIN_UNSAVED: usize = 64 * 1024;
 /// How long grouped, unawaited and unpromised changes may gather.
 const DELAYS: [Duration; 3] =
@@ -99,9 +101,10 @@ impl Context {
         let journal = (saving != Saving::Nowhere).then(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
             let max_unsaved = (budget.limit() / 8).min(store_capacity(&config) / 16);
+            let most = if saving == Saving::InCluster { MAX_UNREPLICATED } else { MAX_UNSAVED };
             let settings = journal::Settings {
                 shards: 2 * cores.max(config.runtime.workers.unwrap_or(4)),
-                max_unsaved: max_unsaved.clamp(MIN_UNSAVED, MAX_UNSAVED),
+                max_unsaved: max_unsaved.clamp(MIN_UNSAVED, most),
                 sync_interval: match config.storage.sync {
                     SyncMode::Every(interval) if saving == Saving::OnDisk => Some(interval),
                     _ => None,

@@ -148,7 +148,7 @@ async fn create(nats: &Nats, name: String, subject: String, replicas: u8) -> Res
         Ok(mut made) => Ok(made["config"].take()),
         Err(Error::Refused(NEEDS_CLUSTER, words)) => Err(Fault::Broken(cannot(words))),
         Err(Error::Refused(TOO_FEW_SERVERS, words)) => Err(Fault::Unavailable(format!(
-            "a new cluster waits until {replicas} NATS servers are up and have room, one for each replica; JetStream says: {words}"
+            "a new cluster waits until {replicas} NATS servers are up and have room, one for each replica. If they are, restart each in turn, since NATS 2.10 sometimes starts without joining the others. JetStream says: {words}"
         ))),
         Err(error) => Err(Fault::Unavailable(cannot(nats.fault(error).to_string()))),
     }

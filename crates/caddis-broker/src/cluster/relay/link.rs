@@ -97,6 +97,12 @@ impl Link {
         state.has_heard && !state.is_closed && state.silence < DOUBTFUL_AFTER
     }
 
+    /// The other side has had no time to answer yet.
+    pub(crate) fn is_new(&self) -> bool {
+        let state = self.state.lock();
+        !state.has_heard && state.silence < KEEP_ALIVE
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.state.lock().is_closed
     }

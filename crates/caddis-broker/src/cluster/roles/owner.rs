@@ -37,7 +37,7 @@ impl<'a, H: Host> Roles<'a, H> {
         node.counters.claims.fetch_add(1, Relaxed);
         node.update(|own| {
             (own.epoch, own.log_id, own.trouble) = (epoch, tip.log_id, None);
-            (own.moved, own.counts.lag) = (Some((unix_micros(), why)), 0);
+            (own.moved, own.counts.lag) = (Some((epoch, unix_micros(), why)), 0);
         });
 
         let ((restored, restoring), (requests, records)) = (oneshot::channel(), mpsc::channel(1));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info, warn};
 
@@ -16,6 +17,7 @@ use crate::cluster::volume::CacheDirectory;
 use crate::store::StoreError;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// A server that has just come back may answer wrongly for a moment.
 const BROKEN_AFTER: Duration = Duration::from_secs(3);
@@ -129,18 +131,30 @@ impl<'a, H: Host> Roles<'a, H> {
         troubles: &mut Troubles,
     ) -> Result<(Writer<'a, Nats>, String), Fault> {
         let (node, mut standby) = (self.node, Standby::new(self.node.nats.now()));
-        let loading = |done, size: Option<u64>| {
+        let reported_at = Mutex::new(Instant::now());
+        let is_report_due = || {
+            let at = &mut *reported_at.lock();
+            (at.elapsed() >= PROGRESS_INTERVAL).then(|| *at = Instant::now()).is_some()
+        };
+        let loading = |done: u64, size: Option<u64>| {
+            let size = size.unwrap_or(0).div_ceil(1024);
             if done <= node.nats.chunk_size() as u64 {
-                info!("loading a checkpoint of {} KiB", size.unwrap_or(0).div_ceil(1024));
+                info!("loading a checkpoint of {size} KiB");
                 node.update(|own| own.role = Role::CatchingUp);
+            } else if is_report_due() {
+                info!("catching up: {} of the checkpoint's {size} KiB are loaded", done / 1024);
             }
         };
         let reading = |sequence, last: Option<u64>| {
+            if let Some(last) = last.filter(|last| *last > sequence && is_report_due()) {
+                info!("catching up: {sequence} of the log's {last} entries are read");
+            }
             let counts = &mut node.own.lock().counts;
             (counts.sequence, counts.lag) = (sequence, last.unwrap_or(sequence) - sequence);
         };
         let mut follower = Follower::new(&node.nats, cache).await?;
         loop {
+            *reported_at.lock() = Instant::now();
             let mut outcome = follower.catch_up(&loading, &reading).await;
             let (tip, lease) = (follower.tip(), follower.lease());
             node.update(|own| {
