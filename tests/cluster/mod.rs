@@ -7,6 +7,7 @@ mod hard_cases;
 mod nats;
 mod operations;
 mod outages;
+mod partitions;
 mod refusals;
 mod relaying;
 mod settings;

@@ -31,7 +31,7 @@ fn mistakes_are_named() {
         (&["nats = ['http://ada:secret@a']"][..], "NATS addresses such as"),
         (&[nats, "name = 'a.b'"], "1 to 64 letters"),
         (&[nats, "replicas = 9"], "cluster.replicas"),
-        (&[nats, "partitions = 2"], "one partition"),
+        (&[nats, "partitions = 65"], "64"),
         (&[nats, "password = 'secret'"], "name that in password_file"),
         (&[nats, "user = 'ada'"], "go together"),
         (&[nats, "cert = 'node.pem'"], "go together"),

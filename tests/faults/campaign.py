@@ -41,9 +41,9 @@ class Campaign:
     def __init__(self, options: Options, network: Network, work: Path, logs: Path) -> None:
         self._options = options
         self._network = network
-        self._servers = prepare_servers(network, work, logs)
+        self._servers = prepare_servers(network, work, logs, options.partitions)
         self._random = Random(options.seed)
-        self._ledger = Ledger()
+        self._ledger = Ledger(options.partitions > 1)
         self._workload = Workload(self._ledger)
         self._outcomes: list[Outcome] = []
         self._log_starts: set[int] = set()
@@ -131,8 +131,13 @@ class Campaign:
         with suppress(TimeoutError):
             async with asyncio.timeout(PATIENCE):
                 spared = [node for node in NODES if node not in victims]
+                count = self._options.partitions
                 outages = await asyncio.gather(
-                    *(longest_outage(node, ledger, start, duration) for node in spared)
+                    *(
+                        longest_outage(node, ledger, (each, count), start, duration)
+                        for node in spared
+                        for each in range(count)
+                    )
                 )
         if outages is None:
             log.info("%s", await asyncio.to_thread(snapshot))

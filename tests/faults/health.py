@@ -95,8 +95,11 @@ def check_nodes() -> Host:
         view = json.loads(get(host, "/api/v1/cluster"))
         owners.append(view["partitions"][0]["owner"])
         roles = {node["name"]: node["role"] for node in view["nodes"]}
-        if sorted(roles.values()) != ["owner", "standby", "standby"]:
+        if sum(role in ("owner", "standby") for role in roles.values()) != len(NODES):
             raise Unhealthy(f"{host.name} sees the roles {roles}")
+        for each in view["partitions"]:
+            if not each["owner"] or not each["standbys"]:
+                raise Unhealthy(f"{host.name} sees partition {each['number']} short of a node")
     return agreed("the owner", owners, NODES)
 
 

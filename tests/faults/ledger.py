@@ -28,7 +28,8 @@ class Series:
 
 
 class Ledger:
-    def __init__(self) -> None:
+    def __init__(self, is_partitioned: bool) -> None:
+        self.is_partitioned = is_partitioned
         self.series: dict[str, Series] = {}
         self.problems: list[str] = []
         # Of connections that had been accepted.
@@ -80,7 +81,8 @@ class Inbox:
         self.received += 1
         highest = self._highest[client_id, topic]
         # A QoS 1 message that its publisher resends may go to any member, after later ones.
-        if number < highest and not (self._shared and qos == 1):
+        # So may any that one partition hands on to another.
+        if number < highest and not (self._shared and (qos == 1 or self._ledger.is_partitioned)):
             self._ledger.problem(f"disorder: {client_id} got {topic} {number} after {highest}")
         self._highest[client_id, topic] = max(number, highest)
 

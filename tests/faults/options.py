@@ -12,6 +12,7 @@ from kinds import KINDS, Kind
 class Options:
     caddis: Path
     faults: int
+    partitions: int
     seed: int
     kinds: list[Kind]
     keep_logs: Path | None
@@ -34,6 +35,7 @@ def parse_options() -> Options:
     add = parser.add_argument
     add("--caddis", type=Path, default="target/debug/caddis", metavar="PATH", help="the binary")
     add("--faults", type=int, default=8, metavar="N", help="how many to inject (default: 8)")
+    add("--partitions", type=int, default=1, metavar="N", help="faults aim at the first of them")
     add("--seed", type=int, default=random.randrange(10**6), help="repeats a series of faults")
     add("--kinds", type=parse_kinds, default=KINDS, metavar="A,B", help="only these kinds")
     add("--keep-logs", type=Path, metavar="DIR", help="writes the logs here, and keeps them")

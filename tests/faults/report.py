@@ -17,7 +17,7 @@ SHOWN_OF_EACH_PROBLEM = 8
 class Outcome:
     kind: Kind
     victims: str
-    # One for each node that the fault spared.
+    # One for each partition on each node that the fault spared.
     outages: list[float]
     held: float
     healed_in: float

@@ -55,7 +55,9 @@ def nats_config(host: Host, data: Path) -> str:
     """
 
 
-def prepare_servers(network: Network, work: Path, logs: Path) -> dict[Host, Server]:
+def prepare_servers(
+    network: Network, work: Path, logs: Path, partitions: int
+) -> dict[Host, Server]:
     servers = {}
 
     def add(host: Host, command: list[str], env: dict[str, str]) -> None:
@@ -72,9 +74,10 @@ def prepare_servers(network: Network, work: Path, logs: Path) -> dict[Host, Serv
     token.touch(0o600)
     token.write_text(ADMIN_TOKEN)
     urls = ",".join(f"nats://{host.address}:4222" for host in NATS)
+    env = {"CADDIS_ADMIN__TOKEN_FILE": str(token), "CADDIS_CLUSTER__PARTITIONS": str(partitions)}
     for host in NODES:
         command = [str(work / "caddis"), "--cluster", urls, "--node", host.name]
         command += ["--listen", f"mqtt://0.0.0.0:{MQTT_PORT}", "--allow-anonymous"]
         command += ["--data-dir", str(work / host.name), "--admin", f"0.0.0.0:{ADMIN_PORT}"]
-        add(host, command, {"CADDIS_ADMIN__TOKEN_FILE": str(token)})
+        add(host, command, env)
     return servers

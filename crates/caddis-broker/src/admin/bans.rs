@@ -89,7 +89,11 @@ pub(super) async fn add_ban(
         return Err(ApiError::field("seconds", "must be at least 1"));
     }
     let now = admin.now();
-    let added = admin.access().bans.add(banned, Duration::from_secs(request.seconds.into()), now);
+    let added = admin.access().bans.add(
+        (banned, Duration::from_secs(request.seconds.into())),
+        admin.router().peers.is_some(),
+        now,
+    );
     let added = added.ok_or_else(|| {
         ApiError::new(StatusCode::TOO_MANY_REQUESTS, format!("there are {MAX_BANS} bans already"))
     })?;

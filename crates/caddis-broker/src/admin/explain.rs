@@ -17,7 +17,7 @@ use crate::protocol::check_client_message;
 use crate::queue::Forecast;
 use crate::router::{Fate, Receiver};
 
-const MAX_RECEIVERS: usize = 200;
+pub(super) const MAX_RECEIVERS: usize = 200;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

@@ -18,6 +18,8 @@ use super::{Admin, certificates, process};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
 type ByKind = BTreeMap<&'static str, u64>;
 
 #[derive(Serialize, ToSchema)]
@@ -300,5 +302,5 @@ pub(super) async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
     }
     out.single("process_start_time_seconds", "When the broker started.", unix_seconds(started_at));
     figures.into_iter().for_each(|(name, help, value)| out.single(name, help, value));
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
+    ([(header::CONTENT_TYPE, CONTENT_TYPE)], out.0)
 }

@@ -197,7 +197,7 @@ fn delete(admin: &Admin, batch: &[Message], serial: u64) -> (usize, CommitToken)
     let (router, mut deleted, mut token) = (admin.router(), 0, CommitToken::NONE);
     for message in batch.iter().filter(|it| router.retained.has_had_since(&it.topic, serial)) {
         let mut tx = router.cx.begin(admin.now());
-        deleted += usize::from(router.retained.delete(&message.topic, &mut tx));
+        deleted += usize::from(router.delete_retained(&message.topic, &mut tx));
         token.raise(tx.commit());
     }
     (deleted, token)

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 
 use super::quota::network_of;
 use crate::events::CloseCause;
-use crate::message::Time;
+use crate::message::{Time, lasting_hash};
 
 pub(crate) const MAX_BANS: usize = 10_000;
 
@@ -31,7 +31,14 @@ pub(crate) struct Bans(RwLock<(HashMap<Banned, Ban>, u64)>);
 
 impl Bans {
     /// Replaces any ban on the same. Nothing if there are too many.
-    pub(crate) fn add(&self, banned: Banned, span: Duration, now: Time) -> Option<(Banned, Ban)> {
+    ///
+    /// With `is_shared`, the id follows from whom it bans, so that all partitions give the same.
+    pub(crate) fn add(
+        &self,
+        (banned, span): (Banned, Duration),
+        is_shared: bool,
+        now: Time,
+    ) -> Option<(Banned, Ban)> {
         let banned = if let Banned::Address(address) = banned {
             Banned::Address(network_of(address))
         } else {
@@ -41,7 +48,13 @@ impl Bans {
         bans.retain(|other, ban| ban.until > now && *other != banned);
         (bans.len() < MAX_BANS).then(|| {
             *last_id += 1;
-            let ban = Ban { id: *last_id, until: now + span };
+            let named = match &banned {
+                Banned::ClientId(id) => format!("c{id}"),
+                Banned::User(name) => format!("u{name}"),
+                Banned::Address(address) => format!("a{address}"),
+            };
+            let id = if is_shared { lasting_hash(named.as_bytes()) >> 16 } else { *last_id };
+            let ban = Ban { id, until: now + span };
             bans.insert(banned.clone(), ban);
             (banned, ban)
         })

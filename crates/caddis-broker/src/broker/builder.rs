@@ -55,8 +55,6 @@ impl Builder {
 
     /// Finds whatever [`start`](Self::start) would refuse, short of binding the ports.
     pub async fn check(&self) -> Result<(), StartError> {
-        #[cfg(feature = "cluster")]
-        crate::cluster::check_partitions(&self.config.cluster)?;
         self.plan().await.map(drop)
     }
 

@@ -1,5 +1,6 @@
 //! The broker that a cluster's node starts each time that it becomes the owner.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tokio::sync::Mutex;
@@ -14,6 +15,7 @@ use crate::config::Config;
 use crate::connection::{Clock, Shared, TaskGuard, Tasks};
 use crate::events::{Logger, Observer};
 use crate::handle::{Control, Parts};
+use crate::message::BRIDGE_ID_PREFIX;
 use crate::protocol::Services;
 use crate::storage::Disk;
 use crate::transaction::{Context, Saving};
@@ -24,17 +26,18 @@ pub(super) struct Owner(Arc<Inner>);
 struct Inner {
     /// The node's own, which has the ports.
     front: Control,
-    /// For the broker that is being restored.
-    monitor: parking_lot::Mutex<Arc<Monitor>>,
-    /// The settings as the last reload left them, and the running broker.
-    current: Mutex<(Config, Option<Control>)>,
+    /// For the brokers that are being restored, by partition.
+    monitors: parking_lot::Mutex<BTreeMap<u16, Arc<Monitor>>>,
+    /// The settings as the last reload left them, and the running brokers.
+    current: Mutex<(Config, BTreeMap<u16, Control>)>,
 }
 
 impl Owner {
     pub(super) fn start(front: &Control, node: Arc<Node>) -> Self {
-        let current = Mutex::new((front.shared().services.router.cx.config.clone(), None));
+        let current =
+            Mutex::new((front.shared().services.router.cx.config.clone(), BTreeMap::new()));
         let owner =
-            Self(Arc::new(Inner { front: front.clone(), monitor: Default::default(), current }));
+            Self(Arc::new(Inner { front: front.clone(), monitors: Default::default(), current }));
         tokio::spawn(crate::cluster::run(node, owner.clone(), TaskGuard::new(&front.0.shared)));
         owner
     }
@@ -43,7 +46,7 @@ impl Owner {
     pub(super) async fn reload(&self, config: Config) {
         let (settings, running) = &mut *self.0.current.lock().await;
         *settings = config;
-        if let Some(control) = running {
+        for control in running.values() {
             apply(settings, control).await;
         }
     }
@@ -53,21 +56,25 @@ async fn apply(settings: &Config, control: &Control) {
     let Parts { shared, bridges, .. } = &*control.0;
     shared.services.router.set_rules(shared.services.access.policy().rules.clone());
     shared.review();
-    match bridge::Plan::all(settings, &shared.services.router.cx.config) {
+    // A bridge runs where its session is.
+    let (cx, mut settings) = (&shared.services.router.cx, settings.clone());
+    settings.bridges.retain(|it| cx.partition.has(&format!("{BRIDGE_ID_PREFIX}{}", it.name)));
+    match bridge::Plan::all(&settings, &cx.config) {
         Ok(plans) => bridges.apply(plans, shared).await,
         Err(problem) => error!("the bridges do not run until a reload mends this: {problem}"),
     }
 }
 
 impl Host for Owner {
-    fn new_broker(&self) -> Arc<Shared> {
+    fn new_broker(&self, partition: u16) -> Arc<Shared> {
         let (front, monitor) = (&self.0.front.shared().services, Arc::<Monitor>::default());
         let (config, memory) = (&front.router.cx.config, front.router.cx.memory());
         // Any node may have an admin address, so the owner always keeps what that shows.
         let observers: Vec<Arc<dyn Observer>> = vec![Arc::new(Logger::default()), monitor.clone()];
-        *self.0.monitor.lock() = monitor;
+        self.0.monitors.lock().insert(partition, monitor);
         let cx = Context::new(config.clone(), Saving::InCluster, memory, Arc::new(observers));
-        let services = Arc::new(Services::of(cx, front.access.renewed(config)));
+        let services =
+            Arc::new(Services::of(cx.of_partition(partition), front.access.renewed(config)));
         Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() })
     }
 
@@ -86,17 +93,19 @@ impl Host for Owner {
         };
         tokio::spawn(housekeeping::run(control.clone(), TaskGuard::new(&shared), ending));
         let (settings, running) = &mut *self.0.current.lock().await;
-        apply(settings, running.insert(control.clone())).await;
+        let partition = shared.services.router.cx.partition.number;
+        running.insert(partition, control.clone());
+        apply(settings, &control).await;
 
-        let monitor = std::mem::take(&mut *self.0.monitor.lock());
+        let monitor = self.0.monitors.lock().remove(&partition).unwrap_or_default();
         spawn_sampler(control.clone(), monitor.clone());
         super::reports::spawn(&control);
         let api = Api::for_nodes(control, monitor);
         Core::new(shared.clone(), epoch, move |stream| api.spawn(stream, &shared))
     }
 
-    async fn forget_broker(&self) {
-        self.0.current.lock().await.1 = None;
+    async fn forget_broker(&self, partition: u16) {
+        self.0.current.lock().await.1.remove(&partition);
     }
 
     async fn reload(&self) -> Result<Vec<String>, String> {

@@ -5,25 +5,25 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::Node;
+use super::dispatch::Start;
+use super::links::tasks::spawn_receiver;
 use super::members::ListenerTerms;
-use super::relay::{Header, Link, RelayStream, relay};
+use super::relay::{Link, RelayStream, Tenure, relay};
 use crate::auth::Handshake;
 use crate::connection::{self, Shared, TaskGuard};
 use crate::events::{ClientCertificate, Event, Peer};
-use crate::message::Time;
+use crate::message::{Partition, Time, mix};
 use crate::protocol::Arrival;
 use crate::transport::Stream;
 
 /// How long a client or a request waits for the cluster to have an owner.
 const CLIENT_WAIT: Duration = Duration::from_secs(10);
 const REQUEST_WAIT: Duration = Duration::from_secs(2);
-const REQUEST_BUFFER: usize = 64 * 1024;
+const PIPE_SIZE: usize = 64 * 1024;
 const NO_OWNER: &str = "this node cannot reach the cluster's owner at the moment";
 pub(super) const NO_LISTENER: &str = "the cluster's owner has no listener with the logins and rules of this one; give all nodes the same settings";
 const LONG_NAME: &str = "the name in the client's certificate is too long to be relayed";
@@ -33,15 +33,13 @@ pub(crate) struct Core {
     pub(super) shared: Arc<Shared>,
     pub(super) epoch: u64,
     serve_api: Box<dyn Fn(Box<dyn Stream>) + Send + Sync>,
-    /// The latest of each relaying node. It stays when it has closed, so that late frames open no other.
-    links: Mutex<HashMap<u64, Arc<Link>>>,
 }
 
 #[derive(Clone)]
 pub(super) enum Route {
     Nowhere,
     Here(Arc<Core>),
-    Via(Arc<Link>),
+    Via(Arc<Link>, Tenure),
 }
 
 /// What the relaying node knows of a connection.
@@ -59,6 +57,8 @@ enum Greeting {
     },
     /// Its token has been checked.
     Http,
+    /// From the owner of this partition and epoch.
+    Link(u16, u64),
 }
 
 /// The relaying node has verified it, and says so if it is revoked.
@@ -78,36 +78,31 @@ impl ClientCertificate for RelayedCertificate {
 }
 
 impl Core {
+    /// For a stream that is no client's.
+    fn accept(&self, stream: Box<dyn Stream>, greeting: &Greeting) {
+        match *greeting {
+            Greeting::Http => (self.serve_api)(stream),
+            Greeting::Link(from, epoch) => spawn_receiver(self, stream, (from, epoch)),
+            Greeting::Mqtt { .. } => {}
+        }
+    }
+
     pub(crate) fn new(
         shared: Arc<Shared>,
         epoch: u64,
         serve_api: impl Fn(Box<dyn Stream>) + Send + Sync + 'static,
     ) -> Self {
-        Self { shared, epoch, serve_api: Box::new(serve_api), links: Mutex::default() }
-    }
-
-    /// Nothing if the frame is of a link that is over.
-    pub(super) fn link(
-        &self,
-        header: Header,
-        start: impl FnOnce() -> Arc<Link>,
-    ) -> Option<Arc<Link>> {
-        let mut links = self.links.lock();
-        if links.get(&header.relay).is_none_or(|old| old.header.link < header.link) {
-            links.insert(header.relay, start()).inspect(|old| old.close());
-        }
-        links
-            .get(&header.relay)
-            .filter(|it| it.header.link == header.link && !it.is_closed())
-            .cloned()
-    }
-
-    pub(super) fn links(&self) -> Vec<Arc<Link>> {
-        self.links.lock().values().filter(|link| !link.is_closed()).cloned().collect()
+        Self { shared, epoch, serve_api: Box::new(serve_api) }
     }
 }
 
-/// The limits on handshakes are the owner's, so they hold for the whole cluster.
+fn open(link: &Arc<Link>, tenure: Tenure, greeting: &Greeting) -> Option<RelayStream> {
+    let stream = link.open(&serde_json::to_vec(&(tenure, greeting)).unwrap_or_default())?;
+    stream.set_tenure(tenure);
+    Some(stream)
+}
+
+/// The limits on handshakes are the owner's, so they hold for the whole partition.
 fn serve(
     shared: &Arc<Shared>,
     stream: impl Stream + 'static,
@@ -144,21 +139,59 @@ impl Node {
         arrival: Arrival,
         spent: Duration,
     ) {
-        let route = self.route.borrow().clone();
-        if !matches!(route, Route::Nowhere) {
+        let route = self.parts[0].route.borrow().clone();
+        if self.parts.len() == 1 && !matches!(route, Route::Nowhere) {
             return self.send_along(route, stream, arrival, spent);
         }
         let (node, guard) = (self.clone(), TaskGuard::new(&self.front));
-        let wait = CLIENT_WAIT.min(self.front.services.router.cx.config.limits.connect_timeout);
-        tokio::spawn(async move {
-            let mut route = Route::Nowhere;
-            guard.until_shutdown(async { route = node.route_within(wait).await }).await;
-            node.send_along(route, stream, arrival, spent);
-        });
+        tokio::spawn(node.find_owner(Box::new(stream), (arrival, spent), guard));
     }
 
-    async fn route_within(&self, wait: Duration) -> Route {
-        let mut routes = self.route.subscribe();
+    async fn find_owner(
+        self: Arc<Self>,
+        mut stream: Box<dyn Stream>,
+        (arrival, mut spent): (Arrival, Duration),
+        guard: TaskGuard,
+    ) {
+        let (config, count) = (&self.front.services.router.cx.config, self.partitions().end);
+        let (mut start, mut route) = (Start::default(), Route::Nowhere);
+        let find = async {
+            let (began, mut partition) = (Instant::now(), 0);
+            if count > 1 {
+                let limit = config.limits.connect_timeout.saturating_sub(spent);
+                let id = timeout(limit, start.read_client_id(&mut stream, &arrival, config)).await;
+                spent += began.elapsed();
+                partition = id
+                    .ok()
+                    .flatten()
+                    .map_or_else(|| self.any_partition(), |id| Partition::of(&id, count).number);
+            }
+            route =
+                self.route_within(partition, CLIENT_WAIT.min(config.limits.connect_timeout)).await;
+        };
+        guard.until_shutdown(find).await;
+        self.send_along(route, start.followed_by(stream), arrival, spent);
+    }
+
+    /// One of its own if it can, and else one that has an owner.
+    fn any_partition(&self) -> u16 {
+        let turn = self.counters.turns.fetch_add(1, Relaxed);
+        let rank = |number: &u16| match *self.parts[usize::from(*number)].route.borrow() {
+            Route::Here(_) => (0, mix(turn << 16 | u64::from(*number))),
+            Route::Via(..) => (1, mix(turn << 16 | u64::from(*number))),
+            Route::Nowhere => (2, 0),
+        };
+        self.partitions().min_by_key(rank).unwrap_or(0)
+    }
+
+    /// The first partition that has an owner.
+    pub(crate) fn first_served(&self) -> u16 {
+        let served = self.parts.iter().find(|it| !matches!(*it.route.borrow(), Route::Nowhere));
+        served.map_or(0, |part| part.number)
+    }
+
+    async fn route_within(&self, partition: u16, wait: Duration) -> Route {
+        let mut routes = self.parts[usize::from(partition)].route.subscribe();
         let found = timeout(wait, routes.wait_for(|route| !matches!(route, Route::Nowhere))).await;
         found.ok().and_then(Result::ok).map_or(Route::Nowhere, |route| route.clone())
     }
@@ -170,12 +203,12 @@ impl Node {
         arrival: Arrival,
         spent: Duration,
     ) {
-        let link = match route {
+        let (link, tenure) = match route {
             Route::Nowhere => {
                 return serve(&self.front, socket, (arrival, Duration::ZERO), Some(NO_OWNER));
             }
             Route::Here(core) => return serve(&core.shared, socket, (arrival, spent), None),
-            Route::Via(link) => link,
+            Route::Via(link, tenure) => (link, tenure),
         };
         let (services, listener) = (&self.front.services, arrival.listener);
         let greeting = Greeting::Mqtt {
@@ -188,7 +221,7 @@ impl Node {
                 .map(|it| RelayedCertificate { name: it.name().map(Into::into) }),
             spent_ms: spent.as_millis() as u64,
         };
-        let Some(stream) = link.open(&serde_json::to_vec(&greeting).unwrap_or_default()) else {
+        let Some(stream) = open(&link, tenure, &greeting) else {
             return serve(&self.front, socket, (arrival, spent), Some(LONG_NAME));
         };
         let in_packets = services.router.cx.config.listeners[listener].packet_per_write;
@@ -201,9 +234,16 @@ impl Node {
         ));
     }
 
-    pub(super) fn accept_relayed(&self, core: &Core, stream: RelayStream, greeting: &[u8]) {
-        match serde_json::from_slice(greeting) {
-            Ok(Greeting::Mqtt { address, listener, terms, certificate, spent_ms }) => {
+    pub(super) fn accept_relayed(&self, stream: RelayStream, greeting: &[u8]) {
+        let Ok((tenure, greeting)) = serde_json::from_slice::<(Tenure, _)>(greeting) else {
+            return;
+        };
+        let core =
+            self.parts.get(usize::from(tenure.partition())).and_then(|it| it.core.lock().clone());
+        let Some(core) = core.filter(|core| core.epoch == tenure.epoch()) else { return };
+        stream.set_tenure(tenure);
+        match greeting {
+            Greeting::Mqtt { address, listener, terms, certificate, spent_ms } => {
                 let peer = address.map_or_else(Peer::next_unix, Peer::Network);
                 let own = self.listener_like(listener, terms);
                 let mut arrival = Arrival::new(peer, own.unwrap_or(usize::MAX));
@@ -215,8 +255,7 @@ impl Node {
                     own.is_none().then_some(NO_LISTENER),
                 );
             }
-            Ok(Greeting::Http) => (core.serve_api)(Box::new(stream)),
-            Err(_) => {}
+            other => core.accept(Box::new(stream), &other),
         }
     }
 
@@ -227,19 +266,37 @@ impl Node {
         alike.min_by_key(|at| (own[*at] != terms, *at != index))
     }
 
-    /// A connection to the owner's API, which asks for no token.
-    pub(crate) async fn open_api(&self) -> Result<Box<dyn Stream>, String> {
-        let opened: Option<Box<dyn Stream>> = match self.route_within(REQUEST_WAIT).await {
+    /// With it comes whether it is relayed.
+    async fn open_stream(
+        &self,
+        partition: u16,
+        greeting: Greeting,
+    ) -> Option<(Box<dyn Stream>, bool)> {
+        match self.route_within(partition, REQUEST_WAIT).await {
             Route::Nowhere => None,
             Route::Here(core) => {
-                let (near, far) = tokio::io::duplex(REQUEST_BUFFER);
-                (core.serve_api)(Box::new(far));
-                Some(Box::new(near))
+                let (near, far) = tokio::io::duplex(PIPE_SIZE);
+                core.accept(Box::new(far), &greeting);
+                Some((Box::new(near), false))
             }
-            Route::Via(link) => link
-                .open(&serde_json::to_vec(&Greeting::Http).unwrap_or_default())
-                .map(|it| Box::new(it) as _),
-        };
-        opened.ok_or_else(|| self.unserved().unwrap_or_else(|| NO_OWNER.to_owned()))
+            Route::Via(link, tenure) => Some((Box::new(open(&link, tenure, &greeting)?), true)),
+        }
+    }
+
+    /// A connection to the API of a partition's owner, which asks for no token.
+    pub(crate) async fn open_api(&self, partition: u16) -> Result<Box<dyn Stream>, String> {
+        let opened = self.open_stream(partition, Greeting::Http).await;
+        let why = || self.own.lock().parts[usize::from(partition)].unserved.clone();
+        Ok(opened.ok_or_else(|| why().unwrap_or_else(|| NO_OWNER.to_owned()))?.0)
+    }
+
+    /// With it comes what keeps it from counting as a relayed client.
+    pub(super) async fn open_link(
+        &self,
+        to: u16,
+        (from, epoch): (u16, u64),
+    ) -> Option<(Box<dyn Stream>, Option<Arc<()>>)> {
+        let (stream, is_relayed) = self.open_stream(to, Greeting::Link(from, epoch)).await?;
+        Some((stream, is_relayed.then(|| self.link_streams.clone())))
     }
 }

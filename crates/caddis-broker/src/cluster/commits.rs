@@ -12,7 +12,8 @@ use tracing::{debug, warn};
 
 use super::Node;
 use super::log::{Body, Engine, Fault, Volume, Writer, checkpoint};
-use super::nats::Nats;
+use super::nats::Log;
+use super::node::Part;
 use super::volume::CacheDirectory;
 use crate::connection::Shared;
 use crate::message::unix_micros;
@@ -114,8 +115,8 @@ fn commit_until_closed(
 
 /// Appends the thread's records until that has ended. Before the first, it keeps the lease by itself.
 pub(super) async fn append_records(
-    node: &Node,
-    writer: &mut Writer<'_, Nats>,
+    (node, part): (&Node, &Part),
+    writer: &mut Writer<'_, Log>,
     mut requests: mpsc::Receiver<Request>,
 ) -> Result<(), Fault> {
     let mut next = loop {
@@ -127,7 +128,7 @@ pub(super) async fn append_records(
     while let Some((record, answer)) = next {
         let position = writer.commit(&record).await?;
         let _ = answer.send(position);
-        node.own.lock().counts.sequence = position.sequence;
+        node.own.lock().counts.places[usize::from(part.number)].sequence = position.sequence;
         next = requests.recv().await;
     }
     Ok(())
@@ -135,17 +136,17 @@ pub(super) async fn append_records(
 
 /// Stores a checkpoint whenever one is due, and trims the log.
 pub(super) async fn keep_log_short(
-    node: &Node,
+    (node, part): (&Node, &Part),
     store: &Arc<Store>,
     tip: LogPosition,
 ) -> Infallible {
-    let (nats, appends) = (&node.nats, &node.appends);
+    let (log, appends) = (&part.log, &part.appends);
     let weight = || appends.bytes.load(Relaxed) + ENTRY_WEIGHT * appends.count.load(Relaxed);
     let start = weight();
     // What earlier owners have added since the last checkpoint can only be estimated.
     let mut due_at = loop {
         let look = async {
-            Ok::<_, Fault>((nats.bounds().await?, checkpoint::newest(nats, tip.log_id).await))
+            Ok::<_, Fault>((log.bounds().await?, checkpoint::newest(log, tip.log_id).await))
         };
         match look.await {
             Ok((bounds, Ok(None))) if bounds.first <= 1 => {
@@ -167,7 +168,7 @@ pub(super) async fn keep_log_short(
         sleep(CHECK_INTERVAL).await;
         let now = weight();
         if now >= due_at || appends.met_full.swap(false, Relaxed) {
-            match store_checkpoint(nats, store).await {
+            match store_checkpoint(log, store).await {
                 Ok(bytes) => {
                     due_at = now + bytes.max(SMALLEST_GROWTH);
                     node.counters.checkpoints.fetch_add(1, Relaxed);
@@ -184,15 +185,15 @@ pub(super) async fn keep_log_short(
         if Instant::now() >= look_at {
             look_at = Instant::now() + LOOK_INTERVAL;
             // For the status and the metrics.
-            let _ = nats.bounds().await;
+            let _ = log.bounds().await;
         }
     }
 }
 
-async fn store_checkpoint(nats: &Nats, store: &Arc<Store>) -> Result<u64, Fault> {
+async fn store_checkpoint(log: &Log, store: &Arc<Store>) -> Result<u64, Fault> {
     let store = store.clone();
     let (dump, at) = CacheDirectory::run(move || Dump::of(&store)).await?;
-    let bytes = checkpoint::save::<CacheDirectory>(nats, dump, at).await?;
+    let bytes = checkpoint::save::<CacheDirectory>(log, dump, at).await?;
     debug!("stored a checkpoint of {bytes} bytes at entry {}", at.sequence);
     Ok(bytes)
 }

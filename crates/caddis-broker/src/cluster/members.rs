@@ -1,5 +1,6 @@
 //! What the nodes tell each other of themselves. It guides clients and operators, and no promise rests on it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
@@ -11,12 +12,16 @@ use tracing::{info, warn};
 use utoipa::ToSchema;
 
 use super::log::FORMAT;
+use super::placement::Plan;
 
 const LOST_AFTER: Duration = Duration::from_secs(4);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(15 * 60);
 const MAX_MEMBERS: usize = 1024;
 /// A reload reaches the nodes one after another.
 const ACCESS_GRACE: Duration = Duration::from_secs(2);
+/// How long a node must be up before partitions move to it. Each time that it has gone lately multiplies that.
+const STEADY_AFTER: Duration = Duration::from_secs(2);
+const STEADY_FACTOR: u32 = 5;
 const MAX_CLOCK_GAP: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
@@ -45,19 +50,55 @@ pub(super) struct Member {
     pub(super) started_at: u64,
     /// It has found no other node of its name.
     pub(super) has_joined: bool,
+    /// That of an owner if it owns any partition.
     pub(super) role: Role,
-    pub(super) log_id: u64,
-    pub(super) epoch: u64,
+    pub(super) parts: Vec<Held>,
+    /// The oldest node's, as this one last heard it.
+    pub(super) plan: Plan,
     pub(super) server: Option<String>,
     pub(super) access: u64,
     pub(super) listeners: Vec<ListenerTerms>,
+    /// Why it can serve no client.
+    pub(super) unserved: Option<String>,
+    pub(super) counts: Counts,
+}
+
+/// What a node is to one partition.
+#[derive(Clone, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Held {
+    /// Nothing if it neither owns nor follows it.
+    pub(super) role: Option<Role>,
+    pub(super) log_id: u64,
+    pub(super) epoch: u64,
     /// What keeps it from following the log.
     pub(super) trouble: Option<String>,
-    /// Why it can serve no client.
+    /// Why it can serve no client of this partition.
     pub(super) unserved: Option<String>,
     /// To which epoch, when and why the owner last changed.
     pub(super) moved: Option<(u64, u64, String)>,
-    pub(super) counts: Counts,
+}
+
+impl Member {
+    pub(super) fn role_in(&self, partition: usize) -> Option<Role> {
+        self.parts.get(partition)?.role.filter(|_| !matches!(self.role, Role::Stopped | Role::Lost))
+    }
+
+    pub(super) fn has_read_a_log(&self) -> bool {
+        self.parts.iter().any(|held| held.log_id != 0)
+    }
+
+    pub(super) fn place_in(&self, partition: usize) -> Place {
+        self.counts.places.get(partition).copied().unwrap_or_default()
+    }
+}
+
+/// A partition's owner of the latest epoch, unless that is before `epoch`.
+pub(super) fn owner(live: &[Arc<Member>], partition: usize, epoch: u64) -> Option<&Arc<Member>> {
+    let owners = live.iter().filter(|it| it.role_in(partition) == Some(Role::Owner));
+    owners
+        .max_by_key(|it| it.parts[partition].epoch)
+        .filter(|it| it.parts[partition].epoch >= epoch)
 }
 
 /// What a listener asks of its clients.
@@ -75,20 +116,29 @@ impl ListenerTerms {
 }
 
 /// What changes too often to be announced at once.
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub(super) struct Counts {
     /// Rises with each announcement, since a server that was stopped delivers old ones.
     pub(super) serial: u64,
     pub(super) sent_at: u64,
-    pub(super) sequence: u64,
-    /// The entries that it lacked when it last looked at the log's end.
-    pub(super) lag: u64,
+    /// By partition.
+    pub(super) places: Vec<Place>,
     pub(super) relayed_clients: usize,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Place {
+    pub(super) sequence: u64,
+    /// The entries that it lacked when it last looked at the log's end.
+    pub(super) lag: u64,
+}
+
 struct Known {
-    member: Member,
+    member: Arc<Member>,
+    /// Since when it has been heard without a gap, and how many gaps there have been.
+    up: (Instant, u32),
     heard_at: Instant,
     is_lost: bool,
     differs_since: Option<Instant>,
@@ -127,15 +177,23 @@ impl Members {
                     info!("the node {} is shutting down", Quoted(&member.name));
                 } else if std::mem::take(&mut known.is_lost) {
                     info!("the node {} is back", Quoted(&member.name));
+                    let gaps = if known.up.0.elapsed() < FORGOTTEN_AFTER { known.up.1 } else { 0 };
+                    known.up = (heard_at, gaps + 1);
                 }
-                (known.member, known.heard_at) = (member, heard_at);
+                (known.member, known.heard_at) = (member.into(), heard_at);
             }
             return false;
         }
         greet(&member, unix_micros);
         if all.len() < MAX_MEMBERS {
-            let known =
-                Known { member, heard_at, is_lost: false, differs_since: None, has_warned: false };
+            let known = Known {
+                member: member.into(),
+                up: (heard_at, 0),
+                heard_at,
+                is_lost: false,
+                differs_since: None,
+                has_warned: false,
+            };
             all.insert(known.member.instance, known);
         }
         true
@@ -166,17 +224,19 @@ impl Members {
         }
     }
 
-    pub(super) fn live(&self) -> Vec<Member> {
+    pub(super) fn live(&self) -> Vec<Arc<Member>> {
         let is_live =
             |it: &&Known| it.heard_at.elapsed() < LOST_AFTER && it.member.role != Role::Stopped;
         self.0.lock().values().filter(is_live).map(|known| known.member.clone()).collect()
     }
 
-    /// The live owner of the latest epoch, unless that is before `epoch`.
-    pub(super) fn owner(&self, epoch: u64) -> Option<Member> {
-        let owners =
-            self.live().into_iter().filter(|it| it.role == Role::Owner && it.epoch >= epoch);
-        owners.max_by_key(|owner| owner.epoch)
+    /// So a node that keeps failing or restarting makes no partition bounce.
+    pub(super) fn is_steady(&self, member: &Member) -> bool {
+        let all = self.0.lock();
+        let namesakes = all.values().filter(|it| it.member.name == member.name);
+        let absences = namesakes.map(|it| it.up.1 + 1).sum::<u32>().saturating_sub(1);
+        let wait = STEADY_AFTER * STEADY_FACTOR.pow(absences.min(3));
+        all.get(&member.instance).is_none_or(|known| known.up.0.elapsed() >= wait)
     }
 
     pub(super) fn forget(&self, instance: u64) {
@@ -194,8 +254,12 @@ impl Members {
 
     /// The last heard of each name, with how long ago that was.
     pub(super) fn latest(&self) -> Vec<(Member, Duration)> {
-        let mut all: Vec<_> =
-            self.0.lock().values().map(|it| (it.member.clone(), it.heard_at.elapsed())).collect();
+        let mut all: Vec<_> = self
+            .0
+            .lock()
+            .values()
+            .map(|it| (Member::clone(&it.member), it.heard_at.elapsed()))
+            .collect();
         for (member, silence) in &mut all {
             if *silence >= LOST_AFTER && member.role != Role::Stopped {
                 member.role = Role::Lost;

@@ -4,22 +4,24 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Node;
+use super::log::Appends;
 use super::members::Role;
 
-/// What only the metrics read.
 #[derive(Default)]
 pub(super) struct Counters {
     pub(super) claims: AtomicU64,
     pub(super) checkpoints: AtomicU64,
     pub(super) checkpoint_bytes: AtomicU64,
     pub(super) resends: AtomicU64,
+    /// Of the clients that any partition could take.
+    pub(super) turns: AtomicU64,
 }
 
 impl Node {
     /// Each one's name, help and value.
     pub(crate) fn metrics(&self) -> Vec<(&'static str, &'static str, u64)> {
         let (status, own, counters) = (self.status(), self.own(), &self.counters);
-        let (engine, partition) = (&status.engine, &status.partitions[0]);
+        let (engine, partitions) = (&status.engine, || status.partitions.iter());
         let live = status.nodes.iter().filter(|it| !matches!(it.role, Role::Lost | Role::Stopped));
         let differing = status.nodes.iter().filter(|node| node.access_differs);
         vec![
@@ -37,14 +39,18 @@ impl Node {
             (
                 "cluster_partitions_owned",
                 "Partitions that this node owns.",
-                (own.role == Role::Owner).into(),
+                own.parts.iter().filter(|held| held.role == Some(Role::Owner)).count() as u64,
             ),
             (
                 "cluster_partitions_without_owner",
                 "Partitions that have no owner.",
-                partition.owner.is_none().into(),
+                partitions().filter(|it| it.owner.is_none()).count() as u64,
             ),
-            ("cluster_epoch", "Rises with each change of owner.", partition.epoch),
+            (
+                "cluster_epoch",
+                "Rises with each change of owner.",
+                partitions().map(|it| it.epoch).sum(),
+            ),
             (
                 "cluster_claims_total",
                 "Times that this node became an owner.",
@@ -53,7 +59,7 @@ impl Node {
             (
                 "cluster_lag_entries",
                 "Entries of the log that this node has yet to read.",
-                own.counts.lag,
+                own.counts.places.iter().map(|place| place.lag).sum(),
             ),
             (
                 "cluster_relayed_clients",
@@ -82,12 +88,12 @@ impl Node {
             (
                 "cluster_appended_bytes_total",
                 "Bytes that this node appended.",
-                self.appends.bytes.load(Relaxed),
+                self.appended(|it| &it.bytes),
             ),
             (
                 "cluster_append_retries_total",
                 "Appends that it had to try again.",
-                self.appends.retries.load(Relaxed),
+                self.appended(|it| &it.retries),
             ),
             (
                 "cluster_checkpoints_total",
@@ -102,8 +108,12 @@ impl Node {
         ]
     }
 
+    fn appended(&self, count: fn(&Appends) -> &AtomicU64) -> u64 {
+        self.parts.iter().map(|part| count(&part.appends).load(Relaxed)).sum()
+    }
+
     /// How many appends have succeeded, and the seconds that they took.
     pub(crate) fn append_times(&self) -> (u64, f64) {
-        (self.appends.count.load(Relaxed), self.appends.micros.load(Relaxed) as f64 / 1e6)
+        (self.appended(|it| &it.count), self.appended(|it| &it.micros) as f64 / 1e6)
     }
 }

@@ -2,14 +2,18 @@
 
 mod clients;
 mod commits;
+mod dispatch;
+pub(crate) mod links;
 pub(crate) mod log;
 mod members;
 mod metrics;
 mod monitor;
 mod nats;
 mod node;
+mod placement;
 mod relay;
 mod roles;
+mod routing;
 mod status;
 mod transfer;
 mod volume;
@@ -25,9 +29,4 @@ use crate::config::{Cluster, ConfigError};
 /// Finds what is wrong with the settings' files, with no server.
 pub(crate) fn check_files(settings: &Cluster) -> Result<(), ConfigError> {
     settings.urls().take(1).try_for_each(|url| nats::check_files(settings, &url).map(drop))
-}
-
-/// A node says this only once it has seen how many its cluster has.
-pub(crate) fn check_partitions(settings: &Cluster) -> Result<(), ConfigError> {
-    nats::check_partitions(settings).map_err(ConfigError::new)
 }

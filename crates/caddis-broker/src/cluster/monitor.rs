@@ -8,11 +8,13 @@ use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::clients::{Core, NO_LISTENER, Route};
-use super::log::{Engine, Ping};
-use super::members::{Counts, Member, Role};
-use super::node::{Node, UP};
-use super::relay::{Header, Link};
+use super::clients::Route;
+use super::log::Ping;
+use super::members::{self, Member, Role};
+use super::node::{Duty, Node};
+use super::placement::{Candidate, Holding};
+use super::relay::Link;
+use super::routing::{Routing, STALL_REFUSES, Way};
 use crate::message::unix_micros;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -22,10 +24,6 @@ const JOINING_TIME: Duration = Duration::from_millis(300);
 /// Shorter troubles are part of a hand-over or a reconnect, and stay out of the log.
 const BRIEF: Duration = Duration::from_secs(1);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
-/// An append that takes this long makes the node unhealthy.
-const STALL_SHOWN: Duration = Duration::from_secs(3);
-/// After this, which no election takes, new clients are refused.
-const STALL_REFUSES: Duration = Duration::from_secs(10);
 const LINK_DOUBTED: Duration = Duration::from_millis(2500);
 /// How long the log may grow with no word from the owner. NATS passes nothing on through a third
 /// server, so the route between this node's and the owner's may be what is cut.
@@ -37,9 +35,9 @@ struct Monitor {
     announce_at: Instant,
     /// When the connection to NATS was made or lost, and how many there have been.
     connection: (Instant, bool, u64),
-    last_link: u64,
-    /// While clients have nowhere to go: since when, and the last entry read then.
-    unrouted: Option<(Instant, u64)>,
+    routing: Routing,
+    /// While a partition's clients have nowhere to go: which, since when, and the last entry read then.
+    unrouted: Option<(usize, Instant, u64)>,
     reviews: u64,
     unserved_since: Option<Instant>,
     logged: Option<(String, Instant)>,
@@ -53,7 +51,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         announced: Member::default(),
         announce_at: now,
         connection: (now, false, 0),
-        last_link: 0,
+        routing: Routing::default(),
         unrouted: None,
         reviews: 0,
         unserved_since: None,
@@ -61,19 +59,19 @@ pub(super) async fn run(node: Arc<Node>) -> String {
     };
     loop {
         monitor.follow_connection();
-        let (route, owner) = monitor.route();
-        monitor.look_for_owner(&route);
-        let unserved = monitor.unserved(&route, owner);
-        monitor.log(unserved.as_deref());
-        let node = monitor.node.clone();
-        let is_ready = unserved.is_none() || !matches!(route, Route::Nowhere);
-        node.own.lock().unserved = unserved;
-        node.route.send_if_modified(|old| {
-            matches!(std::mem::replace(old, route), Route::Nowhere)
-                && !matches!(old, Route::Nowhere)
-        });
-        let own = monitor.announce().await;
-        if is_ready && own.has_joined && matches!(own.role, Role::Owner | Role::Standby) {
+        let (node, live) = (monitor.node.clone(), monitor.node.members.live());
+        let mut own = node.own();
+        let ways = monitor.routing.find(&node, &own, &live);
+        monitor.look_for_owner(&own, &ways);
+        monitor.look_after(&ways);
+        let is_routed = ways.iter().all(|way| !matches!(way.route, Route::Nowhere));
+        monitor.publish(&own, ways);
+        if node.parts.len() > 1 && own.has_joined && own.role != Role::Stopped {
+            monitor.follow_plan(own, live);
+        }
+        own = monitor.announce().await;
+        let is_current = own.parts.iter().all(|held| held.role != Some(Role::CatchingUp));
+        if is_routed && is_current && own.has_joined && own.role != Role::Stopped {
             node.is_ready.send_if_modified(|was_ready| !std::mem::replace(was_ready, true));
         }
         if monitor.has_twin(&own).await {
@@ -88,8 +86,8 @@ pub(super) async fn run(node: Arc<Node>) -> String {
 
 impl Monitor {
     fn links(&self) -> Vec<Arc<Link>> {
-        let mut links = self.node.core.lock().as_deref().map(Core::links).unwrap_or_default();
-        links.extend(self.node.uplink.lock().clone());
+        let mut links = self.node.downlinks();
+        links.extend(self.node.uplinks.lock().values().cloned());
         links
     }
 
@@ -107,115 +105,118 @@ impl Monitor {
             .fetch_add(links.iter().map(|it| it.take_resends()).sum(), Relaxed);
     }
 
-    /// With it comes the owner, if that is another node.
-    fn route(&mut self) -> (Route, Option<Member>) {
-        let (node, own) = (self.node.clone(), self.node.own());
-        let owner = node
-            .members
-            .owner(own.epoch)
-            .filter(|it| own.role != Role::Owner || it.epoch > own.epoch);
-        let epoch = owner.as_ref().map_or(own.epoch, |owner| owner.epoch);
-        let mut uplink = node.uplink.lock();
-        if let Some(link) = uplink.take_if(|link| link.is_closed() || link.header.epoch < epoch) {
-            let why = if link.header.epoch < epoch {
-                "there is a new owner"
-            } else {
-                "the link to the owner has ended"
-            };
-            if let clients @ 1.. = link.stream_count() {
-                warn!(
-                    "closing {}, since {why}",
-                    crate::storage::counted(clients, "relayed connection")
-                );
-            }
-            link.close();
+    fn look_for_owner(&mut self, own: &Member, ways: &[Way]) {
+        let nats = &self.node.nats;
+        if self.node.uplinks.lock().values().any(|link| link.silence() >= LINK_DOUBTED) {
+            nats.doubt_server();
         }
-        if node.front.tasks.is_closing() {
-            return (Route::Nowhere, None);
-        }
-        let Some(owner) = owner else {
-            let core = node.core.lock().clone().filter(|core| !core.shared.tasks.is_closing());
-            core.iter().for_each(|core| self.look_after(core));
-            if uplink.as_ref().is_some_and(|link| link.silence() >= LINK_DOUBTED) {
-                node.nats.doubt_server();
-            }
-            return (core.map_or(Route::Nowhere, Route::Here), None);
+        let is_unrouted = |at: &usize| {
+            matches!(ways[*at].route, Route::Nowhere) && own.role_in(*at) == Some(Role::Standby)
         };
-        let link = uplink.get_or_insert_with(|| {
-            self.last_link += 1;
-            info!("relaying clients to the owner, {}", Quoted(&owner.name));
-            node.start_link(
-                Header::new(own.instance, self.last_link, owner.epoch),
-                owner.instance,
-                UP,
-            )
-        });
-        if link.silence() >= LINK_DOUBTED {
-            node.nats.doubt_server();
-        }
-        let is_usable = link.is_up() && self.connection.1 && link.header.epoch == owner.epoch;
-        (if is_usable { Route::Via(link.clone()) } else { Route::Nowhere }, Some(owner))
-    }
-
-    fn look_for_owner(&mut self, route: &Route) {
-        let (own, nats) = (self.node.own(), &self.node.nats);
-        let is_unrouted = matches!(route, Route::Nowhere) && own.role == Role::Standby;
-        let (now, read) = (Instant::now(), own.counts.sequence);
-        self.unrouted = is_unrouted.then(|| self.unrouted.unwrap_or((now, read)));
-        let due = self.unrouted.take_if(|(since, _)| since.elapsed() >= OWNER_UNHEARD);
-        if due.is_some_and(|(_, read_then)| read >= read_then + 2) {
+        let first = || {
+            (0..ways.len())
+                .find(is_unrouted)
+                .map(|at| (at, Instant::now(), own.place_in(at).sequence))
+        };
+        self.unrouted = self.unrouted.filter(|(at, ..)| is_unrouted(at)).or_else(first);
+        let due = self.unrouted.take_if(|(_, since, _)| since.elapsed() >= OWNER_UNHEARD);
+        if due.is_some_and(|(at, _, read_then)| own.place_in(at).sequence >= read_then + 2) {
             nats.connection().inspect(|connection| nats.leave(connection));
         }
     }
 
-    /// Passes on to the owner's broker what the node has learned.
-    fn look_after(&mut self, core: &Core) {
+    /// Passes on to the brokers that it runs what the node has learned.
+    fn look_after(&mut self, ways: &[Way]) {
         let reviews = self.node.front.services.access.reviews();
-        if std::mem::replace(&mut self.reviews, reviews) != reviews {
-            core.shared.review();
+        let must_review = std::mem::replace(&mut self.reviews, reviews) != reviews;
+        for (part, way) in self.node.parts.iter().zip(ways) {
+            let Route::Here(core) = &way.route else { continue };
+            if must_review {
+                core.shared.review();
+            }
+            let failure = part.stall(STALL_REFUSES);
+            let journal = core.shared.services.router.cx.journal.as_ref();
+            journal
+                .filter(|it| it.is_failing() != failure.is_some())
+                .inspect(|it| it.report_failure(failure));
         }
-        let failure = self.stall(STALL_REFUSES);
-        let journal = core.shared.services.router.cx.journal.as_ref();
-        journal
-            .filter(|it| it.is_failing() != failure.is_some())
-            .inspect(|it| it.report_failure(failure));
     }
 
-    fn stall(&self, longer_than: Duration) -> Option<String> {
-        let (began, why, is_full) = self.node.appends.stall.lock().clone()?;
-        let is_long = is_full || self.node.nats.now().since(began) >= longer_than;
-        is_long.then(|| format!("nothing can be saved or acknowledged, since {why}"))
+    /// Lets clients take these ways. The node is healthy while any of them works.
+    fn publish(&mut self, own: &Member, ways: Vec<Way>) {
+        let (node, (since, is_connected, _)) = (self.node.clone(), self.connection);
+        let mut reasons = Vec::new();
+        for (part, way) in node.parts.iter().zip(ways) {
+            let is_nowhere = matches!(way.route, Route::Nowhere);
+            reasons.push(if node.front.tasks.is_closing() {
+                Some("this node is shutting down".to_owned())
+            } else if !is_connected && (since.elapsed() >= BRIEF || is_nowhere) {
+                Some(node.nats.out_of_reach())
+            } else {
+                way.unserved(part, own)
+            });
+            part.route.send_if_modified(|old| {
+                matches!(std::mem::replace(old, way.route), Route::Nowhere) && !is_nowhere
+            });
+        }
+        let first = reasons.iter().enumerate().find_map(|(at, why)| Some((at, why.as_ref()?)));
+        let all = first.filter(|_| reasons.iter().all(Option::is_some)).map(|(_, why)| why.clone());
+        let some = || first.map(|(at, why)| format!("those of partition {at}, since {why}"));
+        self.log(all.clone().or_else(some).as_deref());
+        let mut own = node.own.lock();
+        own.unserved = all;
+        own.parts.iter_mut().zip(reasons).for_each(|(held, why)| held.unserved = why);
     }
 
-    fn unserved(&self, route: &Route, owner: Option<Member>) -> Option<String> {
-        let (node, (since, is_connected, _)) = (&self.node, self.connection);
-        if node.front.tasks.is_closing() {
-            return Some("this node is shutting down".to_owned());
-        } else if !is_connected && (since.elapsed() >= BRIEF || matches!(route, Route::Nowhere)) {
-            return Some(node.nats.out_of_reach());
+    /// The oldest node makes the plan.
+    fn follow_plan(&self, own: Member, mut live: Vec<Arc<Member>>) {
+        let (node, own) = (&self.node, Arc::new(own));
+        live.retain(|it| it.has_joined && it.parts.len() == own.parts.len());
+        live.push(own.clone());
+        live.sort_by_key(|it| (it.started_at, it.instance));
+        let has_role = |instance: Option<&Option<u64>>, at, role| {
+            live.iter()
+                .any(|it| instance == Some(&Some(it.instance)) && it.role_in(at) == Some(role))
+        };
+        let plan = if live[0].instance == own.instance {
+            let is_working = |it: &Member| it.parts.iter().all(|held| held.trouble.is_none());
+            let candidate = |it: &Arc<Member>| Candidate {
+                instance: it.instance,
+                is_steady: is_working(it) && node.members.is_steady(it),
+            };
+            let holding = |at| Holding {
+                owner: members::owner(&live, at, 0).map(|it| (it.instance, it.parts[at].epoch)),
+                is_standby_current: has_role(own.plan.standbys.get(at), at, Role::Standby),
+            };
+            let (nodes, partitions): (Vec<_>, Vec<_>) =
+                (live.iter().map(candidate).collect(), (0..own.parts.len()).map(holding).collect());
+            own.plan.next(&nodes, &partitions)
+        } else if live[0].plan.standbys.is_empty() {
+            own.plan.clone()
+        } else {
+            live[0].plan.clone()
+        };
+        for (at, part) in node.parts.iter().enumerate() {
+            let (standby, owner) = (plan.standbys.get(at), members::owner(&live, at, 0));
+            let duty = match plan.moving {
+                _ if standby == Some(&Some(own.instance)) => Duty::StandBy,
+                Some((moving, epoch))
+                    if moving == at
+                        && own.role_in(at) == Some(Role::Owner)
+                        && has_role(standby, at, Role::Standby) =>
+                {
+                    Duty::HandOver(epoch)
+                }
+                _ if own.role_in(at).is_some()
+                    && owner.is_none_or(|it| it.instance == own.instance) =>
+                {
+                    Duty::FallBack
+                }
+                _ => Duty::Nothing,
+            };
+            part.duty.send_if_modified(|old| std::mem::replace(old, duty) != duty);
         }
-        match (route, owner) {
-            (Route::Here(core), _) => {
-                let services = &core.shared.services;
-                let is_draining = services.access.redirect.read().server.is_some();
-                let draining =
-                    is_draining.then_some("the broker is sending its clients to another server");
-                self.stall(STALL_SHOWN)
-                    .or_else(|| services.router.trouble().or(draining).map(str::to_owned))
-            }
-            (Route::Via(_), Some(owner)) => {
-                let is_served = |own: &_| owner.listeners.iter().any(|it| it.stands_for(*own));
-                let has_any = node.own.lock().listeners.iter().any(is_served);
-                owner.unserved.or_else(|| (!has_any).then(|| NO_LISTENER.to_owned()))
-            }
-            (_, Some(owner)) if !node.uplink.lock().as_deref().is_some_and(Link::is_new) => {
-                Some(format!("the owner, {}, does not answer", Quoted(&owner.name)))
-            }
-            _ => Some(match &node.own.lock().trouble {
-                Some(trouble) => format!("the cluster has no owner: {trouble}"),
-                None => "the cluster has no owner at the moment".to_owned(),
-            }),
-        }
+        node.own.lock().plan = plan;
     }
 
     fn log(&mut self, unserved: Option<&str>) {
@@ -243,17 +244,25 @@ impl Monitor {
 
     async fn announce(&mut self) -> Member {
         let (node, (since, is_connected, _)) = (&self.node, self.connection);
-        let relayed_clients = node.uplink.lock().as_ref().map_or(0, |link| link.stream_count());
+        let streams: usize = node.uplinks.lock().values().map(|link| link.stream_count()).sum();
+        let relayed_clients = streams.saturating_sub(Arc::strong_count(&node.link_streams) - 1);
         let own = {
             let mut own = node.own.lock();
             own.server = node.nats.connection().map(|it| it.info.server_name.clone());
             own.has_joined |=
                 is_connected && since.elapsed() >= JOINING_TIME && self.twins(&own).is_empty();
-            let serial = own.counts.serial + 1;
-            own.counts = Counts { serial, sent_at: unix_micros(), relayed_clients, ..own.counts };
+            own.counts.serial += 1;
+            (own.counts.sent_at, own.counts.relayed_clients) = (unix_micros(), relayed_clients);
+            let has = |role| own.parts.iter().any(|held| held.role == Some(role));
+            own.role = match own.role {
+                Role::Stopped => Role::Stopped,
+                _ if has(Role::Owner) => Role::Owner,
+                _ if has(Role::CatchingUp) || has(Role::Stopped) => Role::CatchingUp,
+                _ => Role::Standby,
+            };
             own.clone()
         };
-        self.announced.counts = own.counts;
+        self.announced.counts.clone_from(&own.counts);
         if own != self.announced
             || node.is_asked.swap(false, Relaxed)
             || Instant::now() >= self.announce_at
@@ -269,7 +278,7 @@ impl Monitor {
     }
 
     /// The nodes of its name that have joined before it, or else started before it.
-    fn twins(&self, own: &Member) -> Vec<Member> {
+    fn twins(&self, own: &Member) -> Vec<Arc<Member>> {
         let rank = |it: &Member| (!it.has_joined, it.started_at, it.instance);
         let mut twins = self.node.members.live();
         twins.retain(|other| other.name == own.name && rank(other) < rank(own));

@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use async_nats::{HeaderMap, Message, Subject};
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::clients::{Core, Route};
-use super::log::{Appends, FORMAT};
-use super::members::{ListenerTerms, Member, Members};
+use super::log::{Appends, Engine, FORMAT};
+use super::members::{Counts, Held, ListenerTerms, Member, Members, Place, Role};
 use super::metrics::Counters;
-use super::nats::Nats;
+use super::nats::{Log, Nats};
 use super::relay::{Header, Link};
 use super::status::Status;
 use crate::config::{Config, Listener};
@@ -30,31 +31,68 @@ pub(super) const DOWN: &str = "down";
 pub(crate) type Reloaded = Result<Vec<String>, String>;
 
 pub(crate) struct Node {
-    pub(super) nats: Nats,
+    pub(super) nats: Arc<Nats>,
     /// It has this process's listeners, logins and tasks, and a router that stays empty.
     pub(super) front: Arc<Shared>,
     pub(super) members: Members,
     pub(super) own: Mutex<Member>,
+    pub(super) parts: Vec<Part>,
+    /// By the node that they lead to.
+    pub(super) uplinks: Mutex<HashMap<u64, Arc<Link>>>,
+    /// The latest from each node. It stays when it has closed, so that late frames open no other.
+    pub(super) downlinks: Mutex<HashMap<u64, Arc<Link>>>,
+    /// Each stream of an uplink that links two partitions has a clone.
+    pub(super) link_streams: Arc<()>,
+    pub(super) is_ready: watch::Sender<bool>,
+    pub(super) counters: Counters,
+    /// It wakes the monitor.
+    pub(super) has_changed: Notify,
+    pub(super) is_asked: std::sync::atomic::AtomicBool,
+}
+
+/// What a node has of each partition.
+pub(super) struct Part {
+    pub(super) number: u16,
+    pub(super) log: Log,
+    pub(super) appends: Appends,
     /// There while it is the owner.
     pub(super) core: Mutex<Option<Arc<Core>>>,
-    /// There while it relays.
-    pub(super) uplink: Mutex<Option<Arc<Link>>>,
     /// Where a new client goes.
     pub(super) route: watch::Sender<Route>,
-    pub(super) is_ready: watch::Sender<bool>,
-    pub(super) appends: Appends,
-    pub(super) counters: Counters,
-    /// These wake the monitor, and a standby.
-    pub(super) has_changed: Notify,
+    pub(super) duty: watch::Sender<Duty>,
+    /// It wakes a standby.
     pub(super) has_news: Notify,
-    pub(super) is_asked: std::sync::atomic::AtomicBool,
+}
+
+/// What the plan asks of a node for one partition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Duty {
+    Nothing,
+    StandBy,
+    /// It was the last owner, and claims the log again only if the standby does not.
+    FallBack,
+    /// For the owner of this epoch.
+    HandOver(u64),
 }
 
 impl Node {
     /// It reads the files of logins and rules.
     pub(crate) fn new(front: Arc<Shared>) -> Arc<Self> {
         let config = &front.services.router.cx.config;
-        let (nats, host) = (Nats::new(config.cluster.clone()), gethostname::gethostname());
+        let (nats, host) =
+            (Arc::new(Nats::new(config.cluster.clone())), gethostname::gethostname());
+        let count = config.cluster.partitions;
+        let part = |number| Part {
+            number,
+            log: Log::new(&nats, number),
+            appends: Appends::default(),
+            core: Mutex::default(),
+            route: watch::Sender::new(Route::Nowhere),
+            // With one partition, every node stands by.
+            duty: watch::Sender::new(if count == 1 { Duty::StandBy } else { Duty::Nothing }),
+            has_news: Notify::new(),
+        };
+        let held = Held { role: (count == 1).then_some(Role::CatchingUp), ..Held::default() };
         let own = Member {
             instance: nats.instance,
             name: config.cluster.node.clone().unwrap_or_else(|| host.display().to_string()),
@@ -62,21 +100,22 @@ impl Node {
             format: FORMAT,
             started_at: unix_micros(),
             unserved: Some("this node is starting".to_owned()),
+            parts: vec![held; count.into()],
+            counts: Counts { places: vec![Place::default(); count.into()], ..Counts::default() },
             ..Member::default()
         };
         let node = Self {
+            parts: (0..count).map(part).collect(),
             nats,
             front: front.clone(),
             members: Members::default(),
             own: own.into(),
-            core: Mutex::default(),
-            uplink: Mutex::default(),
-            route: watch::Sender::new(Route::Nowhere),
+            uplinks: Mutex::default(),
+            downlinks: Mutex::default(),
+            link_streams: Arc::default(),
             is_ready: watch::Sender::new(false),
-            appends: Appends::default(),
             counters: Counters::default(),
             has_changed: Notify::new(),
-            has_news: Notify::new(),
             is_asked: false.into(),
         };
         node.note_settings(config);
@@ -103,8 +142,27 @@ impl Node {
         self.has_changed.notify_one();
     }
 
+    /// The monitor is woken only by a change.
+    pub(super) fn update_part(&self, part: &Part, change: impl FnOnce(&mut Held, &mut Place)) {
+        let (own, at) = (&mut *self.own.lock(), usize::from(part.number));
+        let before = own.parts[at].clone();
+        change(&mut own.parts[at], &mut own.counts.places[at]);
+        if own.parts[at] != before {
+            self.has_changed.notify_one();
+        }
+    }
+
+    pub(super) fn downlinks(&self) -> Vec<Arc<Link>> {
+        self.downlinks.lock().values().filter(|link| !link.is_closed()).cloned().collect()
+    }
+
+    pub(crate) fn partitions(&self) -> std::ops::Range<u16> {
+        0..self.parts.len() as u16
+    }
+
     pub(crate) fn status(&self) -> Status {
-        Status::of(&self.nats, &self.members, Some(self.own()))
+        let logs: Vec<_> = self.parts.iter().map(|part| &part.log).collect();
+        Status::of(&self.nats, &logs, &self.members, Some(self.own()))
     }
 
     /// Why it can serve no client at the moment.
@@ -112,8 +170,8 @@ impl Node {
         self.own.lock().unserved.clone()
     }
 
-    pub(crate) fn is_owner(&self) -> bool {
-        matches!(*self.route.borrow(), Route::Here(_))
+    pub(crate) fn owns(&self, partition: u16) -> bool {
+        matches!(*self.parts[usize::from(partition)].route.borrow(), Route::Here(_))
     }
 
     /// Returns once it has caught up with the log, and can serve a client.
@@ -136,7 +194,8 @@ impl Node {
                 .into_iter()
                 .for_each(|it| self.receive_up(it, &payload)),
             DOWN => {
-                let (header, link) = (Header::decode(&mut payload), self.uplink.lock().clone());
+                let header = Header::decode(&mut payload);
+                let link = header.and_then(|it| self.uplinks.lock().get(&it.owner).cloned());
                 if let Some((header, link)) =
                     header.zip(link).filter(|(it, link)| it.link == link.header.link)
                 {
@@ -156,12 +215,15 @@ impl Node {
         let member = serde_json::from_slice::<Member>(payload).ok();
         let is_new = member.filter(|it| it.instance != self.nats.instance).is_some_and(|member| {
             member.server.iter().for_each(|server| self.nats.note_heard_from(server));
-            if member.role == super::members::Role::Stopped {
-                self.has_news.notify_one();
+            let mut own = self.own.lock();
+            for ((part, own), theirs) in self.parts.iter().zip(&mut own.parts).zip(&member.parts) {
+                // So that it is still known when that node is gone.
+                own.moved = own.moved.take().max(theirs.moved.clone());
+                if theirs.role == Some(Role::Stopped) || member.role == Role::Stopped {
+                    part.has_news.notify_one();
+                }
             }
-            // So that it is still known when that node is gone.
-            let moved = &mut self.own.lock().moved;
-            *moved = moved.take().max(member.moved.clone());
+            drop(own);
             self.members.note(member, unix_micros())
         });
         self.is_asked.fetch_or(is_new || payload.is_empty(), std::sync::atomic::Ordering::Relaxed);
@@ -169,14 +231,19 @@ impl Node {
     }
 
     fn receive_up(self: &Arc<Self>, header: Header, frame: &Bytes) {
-        let core = self.core.lock().clone().filter(|core| core.epoch == header.epoch);
-        let link = core
-            .as_ref()
-            .and_then(|core| core.link(header, || self.start_link(header, header.relay, DOWN)));
-        match core.zip(link) {
-            Some((core, link)) => {
+        let mut links = self.downlinks.lock();
+        if links.get(&header.relay).is_none_or(|old| old.header.link < header.link) {
+            links.retain(|relay, it| !it.is_closed() || self.members.name_of(*relay).is_some());
+            let link = self.start_link(header, header.relay, DOWN);
+            links.insert(header.relay, link).inspect(|old| old.close());
+        }
+        let is_open = |link: &&Arc<Link>| link.header.link == header.link && !link.is_closed();
+        let link = links.get(&header.relay).filter(is_open).cloned();
+        drop(links);
+        match link {
+            Some(link) => {
                 for (stream, greeting) in link.receive(header, frame) {
-                    self.accept_relayed(&core, stream, &greeting);
+                    self.accept_relayed(stream, &greeting);
                 }
             }
             None if header.is_reset => {}
@@ -193,9 +260,8 @@ impl Node {
         peer: u64,
         direction: &str,
     ) -> Arc<Link> {
-        use super::log::Engine;
-        let header = Header::new(of.relay, of.link, of.epoch);
-        let link = Link::new(header, self.nats.chunk_size().min(MAX_FRAME));
+        let header = Header::new(of.relay, of.link, of.owner);
+        let link = Link::new(header, self.parts[0].log.chunk_size().min(MAX_FRAME));
         let (node, running, subject) =
             (self.clone(), link.clone(), self.nats.subject_of(peer, direction));
         tokio::spawn(async move {
@@ -208,13 +274,13 @@ impl Node {
 
     /// Has every other live node reload, and gives the name and outcome of each.
     pub(crate) async fn reload_others(&self) -> Vec<(String, Reloaded)> {
-        let ask = |member: Member| async move {
+        let ask = |member: Arc<Member>| async move {
             let subject = self.nats.subject_of(member.instance, "reload");
             let answer =
                 self.nats.request(subject, HeaderMap::new(), Bytes::new(), RELOAD_TIMEOUT).await;
             let outcome =
                 answer.ok().and_then(|answer| serde_json::from_slice(&answer.payload).ok());
-            (member.name, outcome.unwrap_or_else(|| Err("it did not answer".to_owned())))
+            (member.name.clone(), outcome.unwrap_or_else(|| Err("it did not answer".to_owned())))
         };
         join_all(self.members.live().into_iter().map(ask)).await
     }

@@ -37,9 +37,12 @@ fn is_kept(directory: &Path) -> bool {
 
 impl CacheDirectory {
     /// It lies apart from any single broker's store. It blocks.
-    pub(super) fn lock(data_dir: Option<&Path>, cluster: &str) -> Result<Self, Unusable> {
+    pub(super) fn lock(
+        data_dir: Option<&Path>,
+        (cluster, partition): (&str, u16),
+    ) -> Result<Self, Unusable> {
         let (path, temporary) = match data_dir {
-            Some(data_dir) => (data_dir.join("cluster").join(format!("{cluster}-0")), None),
+            Some(data_dir) => (data_dir.join("cluster").join(format!("{cluster}-{partition}")), None),
             None => new_temporary().map(|made| (made.path().to_owned(), Some(made))).map_err(|error| {
                 let problem = format!("{error}. The cluster's cache needs a directory: give --data-dir, or set TMPDIR");
                 Unusable { path: std::env::temp_dir(), problem }

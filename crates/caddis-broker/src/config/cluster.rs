@@ -33,7 +33,7 @@ table! {
         /// This node's name, which no other may have. Unset, it is the host name.
         pub node: Option<String> = None, Optional(Text);
         /// How many parts the sessions are divided into.
-        pub partitions: u16 = 1, Count(1..=1024);
+        pub partitions: u16 = 1, Count(1..=crate::message::MAX_PARTITIONS as i64);
         /// Copies of the log. Unset, as many as there are NATS servers, up to 3.
         pub replicas: Option<u8> = None, Optional(Count(1..=5));
         /// The NATS user.

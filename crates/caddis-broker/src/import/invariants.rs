@@ -30,6 +30,9 @@ pub fn check_mosquitto_db(file: &[u8]) {
         store.restore(&mut |restored| match restored {
             Restored::Retained(_) => found[0] += 1,
             Restored::Session(_) => found[1] += 1,
+            Restored::Peer(..) | Restored::Deletion(..) => {
+                unreachable!("an import has no partitions")
+            }
             Restored::Queue(_, row) => {
                 found[2] += row.position.len
                     + row.flights.iter().filter(|it| it.qos.is_some()).count() as u64;

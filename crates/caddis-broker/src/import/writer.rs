@@ -15,23 +15,16 @@ use crate::message::{
 };
 use crate::session::NEVER_EXPIRES;
 use crate::store::{
-    Change, CommitLog, Flight, Header, Moment, QueueChange, Record, SessionChange, SessionRow,
-    Store, StoreError, SubscriptionRow,
+    Batcher, Change, Flight, Header, Moment, QueueChange, SessionChange, SessionRow, Store,
+    StoreError, SubscriptionRow,
 };
-
-const BATCH_BYTES: usize = 4 << 20;
-/// What a change counts for in a batch, beside its message.
-const CHANGE_SIZE: usize = 128;
 
 struct Writer<'a> {
     database: &'a Database<'a>,
-    store: &'a Store,
     budget: &'a Budget,
-    header: Header,
-    changes: Vec<Change>,
+    batch: Batcher<'a>,
     /// The messages of this batch, so that its queues share each.
     stored: HashMap<usize, Stored>,
-    bytes: usize,
 }
 
 /// One message of one queue.
@@ -52,11 +45,11 @@ pub(super) fn write(
     budget: &Budget,
 ) -> Result<(), StoreError> {
     let header = Header { at, last_key: database.sessions.len() as u64, ..store.header() };
-    let (changes, stored, bytes) = Default::default();
-    let mut writer = Writer { database, store, budget, header, changes, stored, bytes };
+    let (batch, stored) = (Batcher::new(store, header), HashMap::default());
+    let mut writer = Writer { database, budget, batch, stored };
     for index in &database.retained {
         let message = writer.message(*index);
-        writer.add(Change::Retained(message));
+        writer.batch.add(Change::Retained(message));
         writer.commit_if_full()?;
     }
     let mut places = Vec::new();
@@ -70,7 +63,7 @@ pub(super) fn write(
         same_turn.iter().for_each(|place| writer.add_entry(place));
         writer.commit_if_full()?;
     }
-    writer.commit()
+    writer.batch.commit()
 }
 
 /// What is in flight comes first, and no packet id is used twice.
@@ -90,7 +83,7 @@ fn places_of<'a>(key: u64, session: &'a Session<'_>) -> impl Iterator<Item = Pla
 
 impl Writer<'_> {
     fn seconds_until(&self, date: u64) -> u32 {
-        let seconds = date.saturating_sub(self.header.at.unix_micros / 1_000_000);
+        let seconds = date.saturating_sub(self.batch.header.at.unix_micros / 1_000_000);
         seconds.min(u64::from(NEVER_EXPIRES - 1)) as u32
     }
 
@@ -117,14 +110,8 @@ impl Writer<'_> {
         });
         let stored =
             Stored::new(&message, Envelope { publisher, ..Envelope::default() }, self.budget);
-        self.bytes += stored.size();
         self.stored.insert(index, stored.clone());
         stored
-    }
-
-    fn add(&mut self, change: Change) {
-        self.bytes += CHANGE_SIZE + change.heap_size();
-        self.changes.push(change);
     }
 
     fn add_session(&mut self, key: u64, session: &Session<'_>, bridge: Option<&Bridge>) {
@@ -143,16 +130,16 @@ impl Writer<'_> {
             left_at: Some(Time::START),
             will: None,
         };
-        self.add(Change::Session(key, Box::new(SessionChange::Row(Some(row)))));
+        self.batch.add(Change::Session(key, Box::new(SessionChange::Row(Some(row)))));
         for &(filter, options, identifier) in &session.subscriptions {
             let row = SubscriptionRow { options, identifier, group: None };
-            self.add(Change::Session(
+            self.batch.add(Change::Session(
                 key,
                 Box::new(SessionChange::Subscription(filter.into(), Some(row))),
             ));
         }
         for entry in &session.incoming {
-            self.add(Change::Queue(key, QueueChange::Unreleased(entry.packet_id, true)));
+            self.batch.add(Change::Queue(key, QueueChange::Unreleased(entry.packet_id, true)));
         }
     }
 
@@ -160,13 +147,13 @@ impl Writer<'_> {
         let Entry { packet_id, qos, retain, progress, .. } = entry;
         if progress == Progress::Received {
             let flight = Flight { packet_id, qos: None, size: 0, number };
-            return self.add(Change::Queue(key, QueueChange::Sent(flight, None)));
+            return self.batch.add(Change::Queue(key, QueueChange::Sent(flight, None)));
         }
         let identifiers = NonZeroU32::new(entry.identifier).into();
         let options = DeliveryOptions { qos, retain, identifiers, group: None };
         let delivery = Delivery { message: self.message(entry.message), options };
         let flight = Flight { packet_id, qos: Some(qos), size: delivery.size() as u32, number };
-        self.add(Change::Queue(
+        self.batch.add(Change::Queue(
             key,
             if progress == Progress::Sent && qos != QoS::AtMostOnce {
                 QueueChange::Sent(flight, Some(delivery))
@@ -177,19 +164,9 @@ impl Writer<'_> {
     }
 
     fn commit_if_full(&mut self) -> Result<(), StoreError> {
-        if self.bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
-    }
-
-    fn commit(&mut self) -> Result<(), StoreError> {
-        let header = Header { commit: self.header.commit + 1, ..self.header };
-        let record = Record::encode(header, &self.changes.iter().collect::<Vec<_>>());
-        let record = record.unwrap_or_else(|| Record::empty(header));
-        self.store.append(&record)?;
-        (self.header, self.changes, self.stored, self.bytes) =
-            (record.header, Vec::new(), HashMap::default(), 0);
-        self.store.begin_checkpoint();
-        while self.store.has_folding_to_do() {
-            self.store.fold()?;
+        if self.batch.is_full() {
+            self.stored.clear();
+            self.batch.commit()?;
         }
         Ok(())
     }

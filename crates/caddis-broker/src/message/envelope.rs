@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use super::Time;
+use super::{Partition, Time};
 
 pub(crate) const SHARDS: usize = 16;
 /// An id is the time of arrival with this many bits below it, of which the lowest name a shard.
@@ -65,11 +65,24 @@ pub(crate) struct Envelopes {
     /// The calendar less the broker's clock, in wrapping microseconds.
     calendar_offset: AtomicU64,
     last_ids: [LastId; SHARDS],
+    /// Partitions take blocks of ids in turn, so no two have the same.
+    pub(crate) partition: Partition,
 }
 
 impl Envelopes {
+    /// The next id that this thread makes is above `id`, and above any that `continue_after` was given.
+    pub(crate) fn make_next_above(&self, id: u64) {
+        self.last_ids[own_shard()].0.fetch_max(id, Relaxed);
+        TAKEN.set((0, 0, 0));
+    }
+
     pub(crate) fn set_calendar(&self, now: Time, unix_micros: u64) {
         self.calendar_offset.store(unix_micros.wrapping_sub(now.as_micros()), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn calendar_at(&self, now: Time) -> u64 {
+        now.as_micros().wrapping_add(self.calendar_offset.load(Relaxed))
     }
 
     /// No id so far is higher.
@@ -84,7 +97,7 @@ impl Envelopes {
 
     #[inline]
     pub(super) fn make(&self, publisher: Option<&Arc<Publisher>>, now: Time) -> Envelope {
-        let arrived_at = now.as_micros().wrapping_add(self.calendar_offset.load(Relaxed));
+        let arrived_at = self.calendar_at(now);
         let (owner, stride) = (std::ptr::from_ref(self).addr(), SHARDS as u64);
         let id = match TAKEN.get() {
             (from, at, last)
@@ -102,8 +115,12 @@ impl Envelopes {
     /// Gives the first.
     fn take_ids(&self, arrived_at: u64) -> u64 {
         let (shard, low_bits) = (own_shard(), SHARDS as u64 * IDS_AT_ONCE - 1);
-        let after =
-            |last: u64| (last | low_bits).wrapping_add(1).max(arrived_at << ID_BITS_BELOW_TIME);
+        let (number, count) = (u64::from(self.partition.number), u64::from(self.partition.count));
+        let after = |last: u64| {
+            let first = (last | low_bits).wrapping_add(1).max(arrived_at << ID_BITS_BELOW_TIME);
+            let skipped = (number + count - first / (low_bits + 1) % count) % count;
+            first.wrapping_add(skipped * (low_bits + 1))
+        };
         let (Ok(last) | Err(last)) =
             self.last_ids[shard]
                 .0

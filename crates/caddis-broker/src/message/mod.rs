@@ -5,6 +5,7 @@ mod budget;
 mod delivery;
 mod envelope;
 mod identity;
+mod partition;
 mod spares;
 mod stored;
 mod text;
@@ -18,6 +19,7 @@ pub(crate) use budget::{Budget, Charge, Space};
 pub(crate) use delivery::{Delivery, DeliveryOptions, GroupId, Identifiers};
 pub(crate) use envelope::{Envelope, Envelopes, Publisher, SHARDS, own_shard, thread_index};
 pub(crate) use identity::Identity;
+pub(crate) use partition::{MAX_PARTITIONS, Partition, each_partition, lasting_hash, mix};
 pub(crate) use stored::{
     Incoming, MessageRef, OwnedMessage, Stored, forwarded_properties, is_for_one_hop,
 };

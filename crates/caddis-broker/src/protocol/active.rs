@@ -127,9 +127,23 @@ impl Active {
                 Ok(Handled::Later)
             }
             PacketType::Connect => Err(CloseCause::Violation("a second CONNECT [MQTT-3.1.0-2]")),
-            _ => self
-                .handle_packet(common, frame.packet(common.version())?, turn)
-                .map(|()| Handled::Done),
+            _ => {
+                let packet = frame.packet(common.version())?;
+                let _announced = match (&packet, &common.router().peers) {
+                    (Packet::Subscribe(subscribe), Some(peers)) => {
+                        let filters = self.allowed_filters(common, subscribe);
+                        match peers.announce_filters(filters, &common.waker, turn.now) {
+                            Ok(guard) => Some(guard),
+                            Err(ticket) => {
+                                self.wait(ticket, frame.bytes.len(), turn.now);
+                                return Ok(Handled::Later);
+                            }
+                        }
+                    }
+                    _ => None,
+                };
+                self.handle_packet(common, packet, turn).map(|()| Handled::Done)
+            }
         }
     }
 

@@ -224,7 +224,7 @@ impl Active {
         if self.publisher.is_none()
             && let Some(ticket) = tx.ticket_until_confirmed(self.waits_for, &common.waker)
         {
-            self.wait(ticket, message.size(), turn.now);
+            self.wait_for_connack(ticket, message.size(), turn.now);
             return Ok(Some(Halt::Wait));
         }
         let origin = Origin {

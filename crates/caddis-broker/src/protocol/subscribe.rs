@@ -16,6 +16,20 @@ use crate::events::{Advice, CloseCause, Event, Refusal, Request};
 const FILTER_WORK: usize = 16;
 
 impl Active {
+    /// Other partitions hear of no filter that the settings or the rules refuse.
+    pub(super) fn allowed_filters<'a>(
+        &self,
+        common: &Common,
+        subscribe: &'a Subscribe,
+    ) -> impl Iterator<Item = &'a str> {
+        let router = common.router();
+        let is_allowed = |filter: &&str| {
+            check_filter(&router.cx.config.mqtt, filter).is_ok()
+                && router.check_subscription(&self.session, filter).is_ok()
+        };
+        subscribe.filters.iter().map(|(filter, _)| filter.as_str()).filter(is_allowed)
+    }
+
     pub(super) fn subscribe(
         &mut self,
         common: &Common,

@@ -23,6 +23,8 @@ pub(super) struct Waiting {
     since: Time,
     /// At least the size of the packet.
     pub(super) length: usize,
+    /// It is the connection's first PUBLISH, and waits for one commit of a cluster.
+    is_first: bool,
 }
 
 pub(super) struct InputEnd {
@@ -47,7 +49,11 @@ impl Active {
         if self.delays_others {
             ticket.note_delays_others();
         }
-        self.waiting = Some(Box::new(Waiting { ticket, since: now, length }));
+        self.waiting = Some(Box::new(Waiting { ticket, since: now, length, is_first: false }));
+    }
+
+    pub(super) fn wait_for_connack(&mut self, ticket: Ticket, length: usize, now: Time) {
+        self.waiting = Some(Box::new(Waiting { ticket, since: now, length, is_first: true }));
     }
 
     /// For a PUBLISH, SUBSCRIBE or UNSUBSCRIBE. Nothing while it must wait on, and then whether it has
@@ -109,9 +115,7 @@ impl Active {
             (state.contention(), state.queue.is_awaited())
         };
         // In a cluster its first PUBLISH waits for one commit, and must not be lost to a takeover for that.
-        let is_starting = || {
-            self.waiting.is_some() && self.publisher.is_none() && common.router().cx.is_replicated()
-        };
+        let is_starting = || self.waiting.as_ref().is_some_and(|waiting| waiting.is_first);
         if let Some(cause) = contention.filter(|_| !is_starting()) {
             self.takeover_turns += 1;
             if caught_up || self.takeover_turns >= TAKEOVER_GRACE_TURNS {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use caddis_codec::QoS;
 
+use super::link::MAX_LINK_BYTES;
 use super::{Presence, Queue, Verdict};
 use crate::config::WhenFull;
 use crate::events::{DropCause, Refusal};
@@ -48,7 +49,7 @@ impl Queue {
         {
             return Room::Refuse(refusal);
         }
-        let when_full = tx.cx.config.queue.when_full;
+        let when_full = if self.is_link { WhenFull::Wait } else { tx.cx.config.queue.when_full };
         let is_full = self.is_full(size + Delivery::OVERHEAD, tx);
         if is_full && self.is_connected() && when_full != WhenFull::DropOldest {
             Room::Wait
@@ -85,7 +86,8 @@ impl Queue {
         tx: &mut Transaction<'_>,
     ) -> bool {
         let size = message.size();
-        let is_dropped = self.is_overrun(size, tx.cx) && self.room_for(size, tx) != Room::Yes;
+        let is_dropped =
+            !self.is_link && self.is_overrun(size, tx.cx) && self.room_for(size, tx) != Room::Yes;
         if is_dropped {
             self.report_drop(message.topic, self.full_cause(tx.cx), tx);
         }
@@ -134,7 +136,7 @@ impl Queue {
     fn obstacle(&mut self, size: usize, qos: QoS, tx: &mut Transaction<'_>) -> Option<DropCause> {
         if self.presence == Presence::Closed {
             Some(DropCause::SessionEnded)
-        } else if qos != QoS::AtMostOnce {
+        } else if qos != QoS::AtMostOnce || self.is_link {
             None
         } else if !self.is_connected() {
             Some(DropCause::Offline)
@@ -151,6 +153,7 @@ impl Queue {
 
     pub(super) fn evicts(&self, cx: &Context) -> bool {
         match cx.config.queue.when_full {
+            _ if self.is_link => false,
             WhenFull::Wait => !self.is_connected(),
             WhenFull::Refuse => false,
             WhenFull::DropOldest => true,
@@ -192,6 +195,9 @@ impl Queue {
         }
         if self.fits(size, tx.cx) {
             return false;
+        } else if self.is_link {
+            // A retained message that has expired still replaces an older one.
+            return true;
         }
         self.drop_expired(tx);
         !self.fits(size, tx.cx)
@@ -221,7 +227,7 @@ impl Queue {
         if !self.is_durable() {
             return allowance(cx);
         }
-        let max_disk = cx.config.queue.max_disk;
+        let max_disk = if self.is_link { MAX_LINK_BYTES } else { cx.config.queue.max_disk };
         cx.store_space().map_or(max_disk, |space| space.allowance().min(max_disk))
     }
 
@@ -292,6 +298,7 @@ impl Queue {
     #[inline]
     pub(crate) fn judge(&mut self, cx: &Context, now: Time) -> (Verdict, Option<Time>) {
         let Some(waiting) = &mut self.backpressure else { return (Verdict::Fine, None) };
+        waiting.has_link = cx.partition.count > 1;
         waiting.judge(self.backlog.len() + self.inflight.len(), cx.config.queue.stall_timeout, now)
     }
 }

@@ -105,6 +105,10 @@ impl Backlog {
         self.entries.front().map(|(_, delivery)| delivery)
     }
 
+    pub(super) fn entries_from(&self, from: u64) -> impl Iterator<Item = &(u64, Delivery)> {
+        self.entries.range(self.entries.partition_point(|(number, _)| *number < from)..)
+    }
+
     /// The memory that its slots must grow by before it takes another entry.
     #[inline]
     pub(super) fn growth(&self) -> usize {

@@ -37,6 +37,8 @@ pub(super) struct Backpressure {
     /// Its pace is judged by what it has taken since this time.
     period: (Time, u32),
     warn_at: Time,
+    /// Whether the waiters may include a link from another partition.
+    pub(super) has_link: bool,
 }
 
 impl Backpressure {
@@ -95,6 +97,8 @@ impl Backpressure {
         let mut verdict = Verdict::Fine;
         if now >= self.progress_at + timeout {
             verdict = Verdict::Stalled;
+        } else if self.has_link && self.waiters.any_is_overdue() {
+            verdict = Verdict::Starving(self.period.1);
         } else if now >= self.period.0 + timeout {
             let (_, taken) = std::mem::replace(&mut self.period, (now, 0));
             let is_behind = |least: usize, waiters: &Waiters| {

@@ -45,6 +45,12 @@ pub(super) struct Durable {
     waiters: Waiters,
 }
 
+impl Durable {
+    pub(super) fn new(key: u64) -> Self {
+        Self { key, ..Self::default() }
+    }
+}
+
 impl Queue {
     #[inline]
     pub(crate) fn is_durable(&self) -> bool {
@@ -56,7 +62,7 @@ impl Queue {
         if self.durable.is_none() {
             debug_assert_eq!(self.inflight.len(), 0);
             let queued = self.backlog.extract(|_| true);
-            self.durable = Some(Box::new(Durable { key, ..Durable::default() }));
+            self.durable = Some(Box::new(Durable::new(key)));
             self.backlog.skip_to(tx.cx.first_number.load(Relaxed));
             for (_, delivery) in queued {
                 let number = self.backlog.take_number();

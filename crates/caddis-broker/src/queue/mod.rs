@@ -7,6 +7,7 @@ mod backpressure;
 mod durable;
 mod id_table;
 mod inflight;
+mod link;
 
 use std::ops::AddAssign;
 use std::sync::Arc;
@@ -37,6 +38,8 @@ pub(crate) struct Queue {
     backlog: Backlog,
     inflight: Inflight,
     presence: Presence,
+    /// It is for another partition.
+    is_link: bool,
     /// The most unacknowledged messages that the consumer takes.
     window: u16,
     backpressure: Option<Box<Backpressure>>,
@@ -105,6 +108,7 @@ impl Queue {
             backlog: Backlog::new(&cx.budget),
             inflight: Inflight::default(),
             presence: Presence::Offline,
+            is_link: false,
             window: 0,
             backpressure: None,
             durable: None,

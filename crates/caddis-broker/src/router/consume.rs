@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use caddis_codec::QoS;
 
-use super::Router;
 use super::group::Group;
+use super::{Peers, Router};
 use crate::events::DropCause;
-use crate::message::{Delivery, Time};
+use crate::message::{Delivery, GroupId, Time};
 use crate::queue::Leftovers;
 use crate::session::{ForGroups, Session, State};
 use crate::store::{Loaded, Read};
@@ -17,6 +17,8 @@ use crate::transaction::Transaction;
 pub(super) enum QueueOwner {
     Session(Arc<Session>),
     Group(Arc<Group>),
+    /// To the partition with this number.
+    Link(Arc<Peers>, u16),
 }
 
 impl Router {
@@ -51,7 +53,13 @@ impl Router {
     }
 
     pub(super) fn durable_queue(&self, key: u64) -> Option<QueueOwner> {
-        self.durable_queues.lock().get(&key).cloned()
+        let link = |peers: &Arc<Peers>| Some(QueueOwner::Link(peers.clone(), peers.with_key(key)?));
+        self.peers.as_ref().and_then(link).or_else(|| self.durable_queues.lock().get(&key).cloned())
+    }
+
+    /// Nothing if the group has ended.
+    pub(crate) fn group_filter(&self, id: GroupId) -> Option<Arc<str>> {
+        self.subscriptions.group(id).map(|group| group.filter.clone())
     }
 
     /// Gives a queue what was read for it.
@@ -67,6 +75,9 @@ impl Router {
             Some(QueueOwner::Group(group)) => {
                 let leftovers = group.accept_loaded(&read.wanted, loaded, &mut tx);
                 (group.filter.clone(), leftovers, DropCause::GroupEnded)
+            }
+            Some(QueueOwner::Link(peers, to)) => {
+                return peers.outbox(to).accept_loaded(&read.wanted, loaded, &mut tx);
             }
             None => return,
         };

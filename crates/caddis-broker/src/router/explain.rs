@@ -52,6 +52,7 @@ fn forecast(
         }
         (Some(Room::Refuse(_)), _) => Forecast::PublishRefused,
         (_, Recipient::Session(state)) => state.forecast(incoming, options, tx),
+        (_, Recipient::Link(_)) => Forecast::Sent,
         (_, Recipient::Backlog(queue)) => queue.forecast(size + options.size(), options.qos, tx),
     }
 }
@@ -112,7 +113,8 @@ impl Router {
         }
         let asked_about = subscriber.and_then(|id| self.sessions.get(id));
         for group in &route.groups {
-            let chosen = group.with_recipient(&message, false, &mut self.cx.begin(now), &mut ask);
+            let chosen =
+                group.with_recipient(&message, (false, Some(0)), &mut self.cx.begin(now), &mut ask);
             let chosen =
                 chosen.unwrap_or_else(|denial| (group.filter.clone(), Fate::Denied(denial)));
             if let Some(member) = asked_about

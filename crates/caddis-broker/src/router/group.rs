@@ -6,17 +6,20 @@ use caddis_codec::QoS;
 use parking_lot::Mutex;
 
 use super::members::{Choice, Members, SAMPLE};
+use super::peers::{Spread, for_group};
 use super::publish::Recipient;
 use super::subscriptions::Subscriber;
+use super::{Peers, Router};
 use crate::events::{Denial, DropCause};
 use crate::message::{DeliveryOptions, GroupId, MessageRef, Stored};
-use crate::queue::{Leftovers, Queue, QueueStats, least_pace};
+use crate::queue::{Leftovers, Queue, QueueStats, Room, least_pace};
 use crate::store::{Loaded, QueueRow, Wanted};
-use crate::transaction::{Context, Hold, Transaction};
+use crate::transaction::{Hold, Transaction};
 
 pub(super) struct Group {
     pub(super) id: GroupId,
     pub(super) filter: Arc<str>,
+    peers: Option<Arc<Peers>>,
     state: Mutex<State>,
 }
 
@@ -24,12 +27,79 @@ struct State {
     members: Members,
     /// What no member can be sent at once.
     backlog: Queue,
+    spread: Spread,
+    /// Where the backlog began at the last review, and whether no member here has taken any since.
+    reviewed_head: Option<u64>,
+    is_stuck: bool,
+}
+
+impl State {
+    /// How many members here take messages.
+    fn weight(&self) -> u32 {
+        if self.is_stuck { 0 } else { self.members.connected() as u32 }
+    }
 }
 
 impl Group {
-    pub(super) fn new(id: GroupId, filter: Arc<str>, cx: &Context) -> Self {
-        let state = State { members: Members::default(), backlog: Queue::new(filter.clone(), cx) };
-        Self { id, filter, state: Mutex::new(state) }
+    pub(super) fn new(id: GroupId, filter: Arc<str>, router: &Router) -> Self {
+        let (members, spread, reviewed_head, is_stuck) = Default::default();
+        let backlog = Queue::new(filter.clone(), &router.cx);
+        let state = State { members, backlog, spread, reviewed_head, is_stuck };
+        Self { id, filter, peers: router.peers.clone(), state: Mutex::new(state) }
+    }
+
+    /// Another partition has members, of which so many take messages. `resume` must follow.
+    pub(super) fn join_remotely(&self, partition: u16, weight: u32) {
+        self.state.lock().spread.set(partition, Some(weight));
+    }
+
+    pub(super) fn resume(&self, tx: &mut Transaction<'_>) {
+        self.follow_members(&mut self.state.lock(), tx);
+    }
+
+    /// True if no member is left anywhere.
+    pub(super) fn leave_remotely(&self, partition: u16, tx: &mut Transaction<'_>) -> bool {
+        let mut state = self.state.lock();
+        state.spread.set(partition, None);
+        self.is_deserted(&mut state, tx)
+    }
+
+    fn is_deserted(&self, state: &mut State, tx: &mut Transaction<'_>) -> bool {
+        let is_deserted = state.members.is_empty() && state.spread.is_empty();
+        if !is_deserted {
+            self.follow_members(state, tx);
+        }
+        is_deserted
+    }
+
+    /// The backlog counts as connected while a member is, in any partition.
+    fn follow_members(&self, state: &mut State, tx: &mut Transaction<'_>) {
+        if state.members.connected() > 0 || state.spread.has_weight() {
+            state.backlog.attach(0);
+            self.drain(state, tx);
+        } else if state.backlog.is_connected() {
+            state.backlog.go_offline(tx);
+        }
+    }
+
+    fn announce_weight(&self, state: &State) {
+        self.peers.iter().for_each(|peers| peers.set_weight(&self.filter, state.weight(), None));
+    }
+
+    /// Called about once a second. Members that take nothing leave their share to other partitions.
+    pub(super) fn review(&self, tx: &mut Transaction<'_>) {
+        let (state, Some(peers)) = (&mut *self.state.lock(), &self.peers) else { return };
+        let head = (!state.backlog.is_idle()).then(|| state.backlog.head());
+        let has_stood = std::mem::replace(&mut state.reviewed_head, head) == head && head.is_some();
+        let was_stuck = state.is_stuck;
+        state.is_stuck =
+            (was_stuck || has_stood) && state.spread.has_weight() && !state.members.any_is_ready();
+        peers.set_weight(
+            &self.filter,
+            state.weight(),
+            (was_stuck == state.is_stuck).then_some(tx.now),
+        );
+        self.drain(state, tx);
     }
 
     /// Replaces a member's options, or adds it. A new member counts as offline until it is connected.
@@ -55,11 +125,8 @@ impl Group {
     pub(super) fn leave(&self, session_key: u64, tx: &mut Transaction<'_>) -> bool {
         let mut state = self.state.lock();
         state.members.remove(session_key);
-        let is_deserted = state.members.is_empty();
-        if state.members.connected() == 0 && !is_deserted {
-            state.backlog.go_offline(tx);
-        }
-        is_deserted
+        self.announce_weight(&state);
+        self.is_deserted(&mut state, tx)
     }
 
     pub(super) fn close(&self, tx: &mut Transaction<'_>) -> Leftovers {
@@ -69,15 +136,17 @@ impl Group {
     pub(super) fn member_connected(&self, session_key: u64, tx: &mut Transaction<'_>) {
         let mut state = self.state.lock();
         state.members.set_ready(session_key);
-        if state.members.connected() > 0 {
-            state.backlog.attach(0);
-            self.drain(&mut state, tx);
-        }
+        state.is_stuck = false;
+        self.announce_weight(&state);
+        self.follow_members(&mut state, tx);
     }
 
     pub(super) fn member_caught_up(&self, session_key: u64, tx: &mut Transaction<'_>) {
         let mut state = self.state.lock();
         state.members.set_caught_up(session_key);
+        if std::mem::take(&mut state.is_stuck) {
+            self.announce_weight(&state);
+        }
         self.drain(&mut state, tx);
     }
 
@@ -85,20 +154,35 @@ impl Group {
         let mut state = self.state.lock();
         if let Some(member) = state.members.remove(session_key) {
             state.members.insert(member);
-            if state.members.connected() == 0 {
-                state.backlog.go_offline(tx);
-            }
+            self.announce_weight(&state);
+            self.follow_members(&mut state, tx);
         }
     }
 
     /// Hands the backlog to connected members, as far as they take it.
-    fn drain(&self, State { members, backlog }: &mut State, tx: &mut Transaction<'_>) {
+    fn drain(&self, state: &mut State, tx: &mut Transaction<'_>) {
+        let hands_on = state.weight() == 0;
+        let State { members, backlog, spread, .. } = state;
         while backlog.is_connected()
             && let Some(message) = backlog.front().map(|first| first.message.clone())
         {
             let mut incoming = message.incoming();
             let view = incoming.message;
             let choice = members.choose(view.topic, self.id, tx.cx);
+            if let Some(peers) = self.peers.as_ref().filter(|_| hands_on || choice.is_err())
+                && let Some(to) = spread.choose(0, 0, true)
+            {
+                let mut outbox = peers.outbox(to);
+                // The next review goes on.
+                if outbox.queue.room_for(message.size(), tx) == Room::Wait {
+                    break;
+                }
+                let denied_at = u64::from(choice.is_err()) << peers.own.number;
+                backlog.pop(tx);
+                tx.work += 1;
+                outbox.push(&mut incoming, &for_group(view.qos, self.id, denied_at), tx);
+                continue;
+            }
             if let Ok(Choice::Backlog) = choice {
                 break;
             }
@@ -153,7 +237,7 @@ impl Group {
         }
         let mut incoming = message.incoming();
         let view = incoming.message;
-        self.offer(&view, tx, |mut recipient, options, tx| {
+        self.offer(&view, None, tx, |mut recipient, options, tx| {
             recipient.offer(&mut incoming, options, tx)
         });
     }
@@ -162,17 +246,18 @@ impl Group {
     pub(super) fn offer(
         &self,
         message: &MessageRef<'_>,
+        from_peer: Option<u64>,
         tx: &mut Transaction<'_>,
         give: impl FnOnce(Recipient<'_>, &DeliveryOptions, &mut Transaction<'_>),
     ) {
-        if let Err(denial) = self.with_recipient(message, true, tx, give) {
+        if let Err(denial) = self.with_recipient(message, (true, from_peer), tx, give) {
             tx.report_drop(&self.filter, message.topic, DropCause::Denied(denial));
         }
     }
 
     /// Keeps a publisher waiting for the backlog. It is the members that hold that up, so they are timed.
     pub(super) fn keep_waiting(&self, hold: Hold, tx: &mut Transaction<'_>) {
-        let State { members, backlog } = &mut *self.state.lock();
+        let State { members, backlog, .. } = &mut *self.state.lock();
         if backlog.is_idle() {
             return;
         }
@@ -183,16 +268,32 @@ impl Group {
         backlog.keep_waiting(hold, None, tx);
     }
 
-    /// Calls `visit` with where the message would go. `take_turn` moves the rotation on.
+    /// Calls `visit` with where the message would go. `take_turn` moves the rotation on. `from_peer` is
+    /// as in a route.
     pub(super) fn with_recipient<R>(
         &self,
         message: &MessageRef<'_>,
-        take_turn: bool,
+        (take_turn, from_peer): (bool, Option<u64>),
         tx: &mut Transaction<'_>,
         visit: impl FnOnce(Recipient<'_>, &DeliveryOptions, &mut Transaction<'_>) -> R,
     ) -> Result<R, Denial> {
         let state = &mut *self.state.lock();
-        let choice = state.members.choose(message.topic, self.id, tx.cx)?;
+        let choice = state.members.choose(message.topic, self.id, tx.cx);
+        if let Some(peers) = &self.peers {
+            let weight = if choice.is_ok() { state.weight() } else { 0 };
+            let denied_at = from_peer.unwrap_or(0) | u64::from(choice.is_err()) << peers.own.number;
+            // With no member here, it must not overtake a backlog that is being handed on.
+            let may_leave = if weight > 0 {
+                from_peer.is_none()
+            } else {
+                state.backlog.is_idle() || choice.is_err()
+            };
+            if may_leave && let Some(to) = state.spread.choose(weight, denied_at, take_turn) {
+                let options = for_group(message.qos, self.id, denied_at);
+                return Ok(visit(Recipient::Link(&mut peers.outbox(to)), &options, tx));
+            }
+        }
+        let choice = choice?;
         let choice = if state.backlog.is_idle() { choice } else { Choice::Backlog };
         if let Some(member) = state.members.chosen(choice, take_turn) {
             let options = member.options(message, self.id);

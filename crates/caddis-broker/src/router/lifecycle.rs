@@ -59,7 +59,7 @@ impl Router {
     pub(crate) fn assign_client_id(&self) -> String {
         loop {
             let id = format!("caddis-{:016x}", RandomState::new().hash_one(self.new_key()));
-            if self.sessions.get(&id).is_none() {
+            if self.cx.partition.has(&id) && self.sessions.get(&id).is_none() {
                 return id;
             }
         }
@@ -99,7 +99,10 @@ impl Router {
             }
             let publishes_will =
                 state.has_will_due(tx.now) || (clean_start && state.pending_will.is_some());
-            if publishes_will && let Some(ticket) = tx.ticket_if_backed_up(waker) {
+            let link_ticket = || self.peers.as_ref()?.ticket_if_overrun(waker, tx);
+            if publishes_will
+                && let Some(ticket) = tx.ticket_if_backed_up(waker).or_else(link_ticket)
+            {
                 return Ok(Claim::Wait(ticket));
             }
             self.sessions.own(&session, &mut state);

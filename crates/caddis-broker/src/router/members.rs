@@ -44,6 +44,10 @@ impl Members {
         self.ready.len() + self.behind.len()
     }
 
+    pub(super) fn any_is_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.connected() == 0 && self.offline.is_empty()
     }

@@ -1,7 +1,7 @@
 //! What the connections share: sessions, subscriptions and retained messages.
 //!
-//! Locks are taken in this order: a transaction, a retained topic, the subscription table, a group,
-//! a session, the retained messages.
+//! Locks are taken in this order: a transaction, an inbox, a retained topic, the subscription table, a
+//! group, a session or outbox, the retained messages.
 
 mod consume;
 mod explain;
@@ -10,6 +10,7 @@ mod inspect;
 mod lifecycle;
 mod members;
 mod near_miss;
+mod peers;
 mod publish;
 mod restore;
 mod retained;
@@ -34,6 +35,7 @@ use crate::transaction::Context;
 use consume::QueueOwner;
 pub(crate) use explain::{Fate, Receiver};
 pub(crate) use lifecycle::{Claim, Claimant, Departure, Dismissal};
+pub(crate) use peers::{Announcement, Audience, Inbox, Interest, Peers, link_key};
 pub(crate) use publish::{Backpressure, Origin, Published};
 use retained::Retained;
 pub(crate) use retained::is_report;
@@ -46,6 +48,8 @@ pub(crate) struct Router {
     pub(crate) sessions: Sessions,
     subscriptions: Subscriptions,
     pub(crate) retained: Retained,
+    /// There in a cluster with several partitions.
+    pub(crate) peers: Option<Arc<Peers>>,
     /// By key. An owner that has ended stays listed until its queue is gone from the store.
     durable_queues: Mutex<HashMap<u64, QueueOwner>>,
     last_key: AtomicU64,
@@ -58,11 +62,14 @@ pub(crate) struct Router {
 
 impl Router {
     pub(crate) fn new(cx: Context) -> Self {
+        let subscriptions = Subscriptions::default();
+        subscriptions.change(|table| table.remote.unknown = cx.partition.others());
         Self {
+            peers: (cx.partition.count > 1).then(|| Arc::new(Peers::new(&cx))),
             reports_messages: cx.observer.wants_messages(),
             cx,
             sessions: Sessions::default(),
-            subscriptions: Subscriptions::default(),
+            subscriptions,
             retained: Retained::default(),
             durable_queues: Mutex::default(),
             last_key: AtomicU64::new(0),

@@ -6,12 +6,13 @@ use std::task::Waker;
 
 use caddis_codec::QoS;
 
+use super::peers::{Outbox, for_subscribers};
 use super::retained::is_report;
-use super::{Route, Router};
+use super::{Peers, Route, Router};
 use crate::auth::Rights;
 use crate::events::{Advice, DropCause, Event, Refusal};
 use crate::message::{
-    DeliveryOptions, Incoming, Message, MessageRef, OwnedMessage, Publisher, Time,
+    DeliveryOptions, Incoming, Message, MessageRef, OwnedMessage, Publisher, Time, each_partition,
 };
 use crate::queue::{Queue, Room};
 use crate::session::{SPLICE_FROM, State};
@@ -55,6 +56,8 @@ pub(super) enum Recipient<'a> {
     Session(&'a mut State),
     /// Of a shared group.
     Backlog(&'a mut Queue),
+    /// To another partition.
+    Link(&'a mut Outbox),
 }
 
 impl Recipient<'_> {
@@ -63,6 +66,7 @@ impl Recipient<'_> {
         match self {
             Self::Session(state) => &mut state.queue,
             Self::Backlog(queue) => queue,
+            Self::Link(outbox) => &mut outbox.queue,
         }
     }
 
@@ -76,6 +80,7 @@ impl Recipient<'_> {
         match self {
             Self::Session(state) => state.offer(incoming, options, tx),
             Self::Backlog(queue) => queue.push(incoming, options, tx),
+            Self::Link(outbox) => outbox.push(incoming, options, tx),
         }
     }
 }
@@ -126,34 +131,57 @@ impl Router {
         }
         tx.work += self.subscriptions.update_route(route, message.topic, client_id);
 
-        if (message.qos != QoS::AtMostOnce || message.retain)
-            && let Some(ticket) = find_room(&message, origin, route, tx)?
+        if (message.qos != QoS::AtMostOnce || message.retain || self.peers.is_some())
+            && let Some(ticket) = self.find_room(&message, origin, route, tx)?
         {
             return Ok(Published::Wait(ticket));
         }
         // Nothing acknowledges QoS 0, so its publisher has no commit to wait for.
         let is_acknowledged = message.qos != QoS::AtMostOnce;
-        tx.awaited_if(is_acknowledged, |tx| self.deliver(message, origin, route, tx))?;
+        tx.awaited_if(is_acknowledged, |tx| {
+            let incoming = Incoming::new(message, origin.publisher, &self.cx.envelopes, tx.now);
+            self.deliver(incoming, origin, route, tx)
+        })?;
         Ok(Published::Accepted)
+    }
+
+    pub(super) fn retain(
+        &self,
+        incoming: &mut Incoming<'_>,
+        is_from_peer: bool,
+        tx: &mut Transaction<'_>,
+    ) -> Result<(), Refusal> {
+        self.retained.update(incoming, is_from_peer, tx)?;
+        if let Some(peers) = self.peers.as_ref().filter(|_| !is_report(incoming.message.topic)) {
+            peers.has_new_retained.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The other partitions that get a message.
+    #[inline]
+    fn links_for(&self, message: &MessageRef<'_>, route: &Route) -> Option<(&Peers, u64)> {
+        let peers = self.peers.as_deref().filter(|_| route.from_peer.is_none())?;
+        let is_for_all = message.retain && !is_report(message.topic);
+        Some((peers, if is_for_all { peers.own.others() } else { route.partitions }))
     }
 
     #[inline(always)]
     fn deliver(
         &self,
-        message: MessageRef<'_>,
+        mut incoming: Incoming<'_>,
         origin: Origin<'_>,
         route: &mut Route,
         tx: &mut Transaction<'_>,
     ) -> Result<(), Refusal> {
-        let client_id = origin.publisher.map(|publisher| &*publisher.client_id);
-        let mut incoming = Incoming::new(message, origin.publisher, &self.cx.envelopes, tx.now);
+        let (message, client_id) = (incoming.message, origin.publisher.map(|it| &*it.client_id));
         // Subscribers get a topic's retained messages in the order in which they replace each other.
         let _in_order = message.retain.then(|| self.retained.lock_topic(message.topic));
         if route.len() == 1 && !message.retain && message.size() < SPLICE_FROM {
             incoming.expect_one_holder();
         }
         if message.retain {
-            self.retained.update(&mut incoming, tx)?;
+            self.retain(&mut incoming, false, tx)?;
             // Whoever subscribed just now has left this message out of their replay.
             tx.work += self.subscriptions.update_route(route, message.topic, client_id);
         }
@@ -164,7 +192,19 @@ impl Router {
             let MessageRef { topic, payload, qos, retain, .. } = message;
             self.cx.report(&Event::Routed { client_id, topic, payload, qos, retain });
         }
+        self.offer(&mut incoming, origin, route, tx);
+        Ok(())
+    }
 
+    #[inline(always)]
+    pub(super) fn offer(
+        &self,
+        incoming: &mut Incoming<'_>,
+        origin: Origin<'_>,
+        route: &Route,
+        tx: &mut Transaction<'_>,
+    ) {
+        let message = incoming.message;
         let mut offer =
             |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
                 // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
@@ -179,19 +219,23 @@ impl Router {
                 {
                     return;
                 }
-                to.offer(&mut incoming, options, tx);
+                to.offer(incoming, options, tx);
             };
         for target in &route.sessions {
             offer(Recipient::Session(&mut target.session.lock()), &target.options(&message), tx);
         }
         for group in &route.groups {
-            group.offer(&message, tx, &mut offer);
+            group.offer(&message, route.from_peer, tx, &mut offer);
+        }
+        if let Some((peers, set)) = self.links_for(&message, route) {
+            for to in each_partition(set) {
+                peers.outbox(to).push(incoming, &for_subscribers(&message), tx);
+            }
         }
         for (session, denial) in &route.denied {
             tx.report_drop(&session.client_id, message.topic, DropCause::Denied(denial.clone()));
         }
         tx.work += route.len() + route.denied.len();
-        Ok(())
     }
 
     /// Publishes something that the broker says of itself, retained if that is allowed. False if it was refused.
@@ -213,61 +257,70 @@ impl Router {
         route.clear();
         is_wanted
     }
-}
 
-/// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so their
-/// stall timers run side by side.
-#[inline]
-fn find_room(
-    message: &MessageRef<'_>,
-    origin: Origin<'_>,
-    route: &Route,
-    tx: &mut Transaction<'_>,
-) -> Result<Option<Ticket>, Refusal> {
-    use Backpressure::{Ignore, Overfill, Wait, Waited};
-    let waker = match origin.backpressure {
-        Wait(waker) | Waited(waker) | Overfill(waker) => waker,
-        Ignore => return Ok(None),
-    };
-    let (size, mut ticket, mut waits_for_commit) =
-        (message.size(), None, (message.retain || origin.is_saved) && tx.is_backed_up());
-
-    // Gives the hold, if it is a group's backlog that the publisher waits for.
-    let mut ask = |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
-        let room = match options.qos {
-            QoS::AtMostOnce => return Ok(None),
-            _ => to.queue().room_for(size, tx),
+    /// Gives a ticket if the publisher must wait. It waits for all full subscribers at once, so their
+    /// stall timers run side by side.
+    #[inline]
+    pub(super) fn find_room(
+        &self,
+        message: &MessageRef<'_>,
+        origin: Origin<'_>,
+        route: &Route,
+        tx: &mut Transaction<'_>,
+    ) -> Result<Option<Ticket>, Refusal> {
+        use Backpressure::{Ignore, Overfill, Wait, Waited};
+        let waker = match origin.backpressure {
+            Wait(waker) | Waited(waker) | Overfill(waker) => waker,
+            Ignore => return Ok(None),
         };
-        let mut hold = || ticket.get_or_insert_with(|| Ticket::new(waker)).hold();
-        match (room, origin.backpressure) {
-            (Room::Yes, _) | (Room::Wait, Waited(_)) => {}
-            (Room::Wait, Overfill(_)) if !to.queue().is_overrun(size, tx.cx) => {}
-            (Room::Refuse(refusal), _) => return Err(refusal),
-            (Room::WaitForCommit, _) => waits_for_commit = true,
-            (Room::WaitForRead, _) => to.queue().wait_for_read(hold()),
-            (Room::Wait, _) => match to {
-                Recipient::Session(state) => state.keep_waiting(hold(), None, tx),
-                Recipient::Backlog(_) => return Ok(Some(hold())),
-            },
-        }
-        Ok(None)
-    };
-    for target in &route.sessions {
-        ask(Recipient::Session(&mut target.session.lock()), &target.options(message), tx)?;
-    }
-    for group in &route.groups {
-        if let Some(hold) =
-            group.with_recipient(message, false, tx, &mut ask).unwrap_or(Ok(None))?
-        {
-            group.keep_waiting(hold, tx);
-        }
-    }
+        let (size, mut ticket, mut waits_for_commit) =
+            (message.size(), None, (message.retain || origin.is_saved) && tx.is_backed_up());
 
-    if waits_for_commit {
-        tx.wait_for_room(ticket.get_or_insert_with(|| Ticket::new(waker)));
+        // Gives the hold, if it is a group's backlog that the publisher waits for.
+        let mut ask =
+            |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
+                let room = match options.qos {
+                    QoS::AtMostOnce if !matches!(to, Recipient::Link(_)) => return Ok(None),
+                    _ => to.queue().room_for(size, tx),
+                };
+                let mut hold = || ticket.get_or_insert_with(|| Ticket::new(waker)).hold();
+                match (room, origin.backpressure) {
+                    (Room::Yes, _) | (Room::Wait, Waited(_)) => {}
+                    (Room::Wait, Overfill(_)) if !to.queue().is_overrun(size, tx.cx) => {}
+                    (Room::Refuse(refusal), _) => return Err(refusal),
+                    (Room::WaitForCommit, _) => waits_for_commit = true,
+                    (Room::WaitForRead, _) => to.queue().wait_for_read(hold()),
+                    (Room::Wait, _) => match to {
+                        Recipient::Session(state) => state.keep_waiting(hold(), None, tx),
+                        Recipient::Backlog(_) => return Ok(Some(hold())),
+                        Recipient::Link(outbox) => _ = outbox.queue.keep_waiting(hold(), None, tx),
+                    },
+                }
+                Ok(None)
+            };
+        if let Some((peers, set)) = self.links_for(message, route) {
+            for to in each_partition(set) {
+                ask(Recipient::Link(&mut peers.outbox(to)), &for_subscribers(message), tx)?;
+            }
+        }
+        for target in route.sessions.iter().filter(|_| message.qos != QoS::AtMostOnce) {
+            ask(Recipient::Session(&mut target.session.lock()), &target.options(message), tx)?;
+        }
+        for group in &route.groups {
+            if let Some(hold) = group
+                .with_recipient(message, (false, route.from_peer), tx, &mut ask)
+                .unwrap_or(Ok(None))?
+            {
+                group.keep_waiting(hold, tx);
+            }
+        }
+
+        if waits_for_commit {
+            tx.wait_for_room(ticket.get_or_insert_with(|| Ticket::new(waker)));
+        }
+        if let Some(ticket) = ticket.as_ref().filter(|_| route.has_others()) {
+            ticket.note_delays_others();
+        }
+        Ok(ticket)
     }
-    if let Some(ticket) = ticket.as_ref().filter(|_| route.has_others()) {
-        ticket.note_delays_others();
-    }
-    Ok(ticket)
 }

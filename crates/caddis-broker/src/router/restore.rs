@@ -14,6 +14,9 @@ use crate::transaction::Transaction;
 impl Router {
     pub(crate) fn restore_counters(&self, header: Header, first_number: u64) {
         self.cx.first_number.store(first_number, Ordering::Relaxed);
+        if let Some(peers) = &self.peers {
+            peers.others().for_each(|to| peers.outbox(to).queue.skip_to(first_number));
+        }
         self.last_key.store(header.last_key, Ordering::Relaxed);
         self.cx.envelopes.continue_after(header.last_message);
     }
@@ -25,6 +28,8 @@ impl Router {
         match restored {
             Restored::Retained(message) => self.retained.restore(message, &self.cx.budget),
             Restored::Session(session) => self.restore_session(session, died_at, tx),
+            Restored::Peer(from, row) => self.restore_peer(from, row, tx),
+            Restored::Deletion(topic, id) => self.retained.restore_deletion(topic, id),
             Restored::Queue(key, row) => self.restore_queue(key, &row, tx),
         }
     }
@@ -68,6 +73,7 @@ impl Router {
     fn restore_queue(&self, key: u64, row: &QueueRow, tx: &mut Transaction<'_>) {
         match self.durable_queue(key) {
             Some(QueueOwner::Group(group)) => group.restore(row),
+            Some(QueueOwner::Link(peers, to)) => peers.outbox(to).restore(row),
             Some(QueueOwner::Session(session)) => {
                 let mut state = session.lock();
                 state.queue.restore(row);

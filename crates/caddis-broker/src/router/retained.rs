@@ -2,17 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
+use std::num::NonZeroU64;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use caddis_codec::topic;
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::retained_index::LevelIndex;
 use crate::events::Refusal;
 use crate::message::{Budget, Charge, Incoming, MessageRef, Stored, Time, bridge_of_state_topic};
-use crate::session::{Cursor, RetainedSource, Step};
+use crate::session::{Cursor, RetainedSource, Step, shrink};
 use crate::store::Change;
 use crate::transaction::{Context, Transaction, Version};
 
@@ -52,6 +54,10 @@ struct Messages {
     last_serial: u64,
     bytes: usize,
     reports: usize,
+    /// With several partitions, the id of the message that each topic has lost or was deleted by.
+    deletions: HashMap<Arc<str>, u64>,
+    /// No other partition will send a message with an id up to this.
+    passed: u64,
     version: Version,
 }
 
@@ -126,11 +132,25 @@ impl Messages {
     }
 
     fn delete(&mut self, topic: &str, tx: &mut Transaction<'_>) -> bool {
-        let is_there = self.remove(topic);
+        let (id, is_there) = (self.id_of(topic), self.remove(topic));
         if is_there && !is_report(topic) {
             tx.record(&mut self.version, Change::RetainedDeleted(topic.into()));
+            self.note_deletion(topic, id, tx);
         }
         is_there
+    }
+
+    /// Of the topic's message, or of its deletion.
+    fn id_of(&self, topic: &str) -> u64 {
+        let kept = self.by_topic.get(topic).map(|entry| entry.message.envelope().id);
+        kept.or_else(|| self.deletions.get(topic).copied()).unwrap_or(0)
+    }
+
+    fn note_deletion(&mut self, topic: &str, id: u64, tx: &mut Transaction<'_>) {
+        if tx.cx.partition.count > 1 && id > self.passed {
+            self.deletions.insert(topic.into(), id);
+            tx.record(&mut self.version, Change::Deletion(topic.into(), NonZeroU64::new(id)));
+        }
     }
 
     /// The first message from `from` on whose topic the filter matches. Or else where to go on, if anywhere.
@@ -186,19 +206,39 @@ impl Retained {
     }
 
     /// Replaces the topic's message, or removes it if the payload is empty [MQTT-3.3.1-5, -6].
+    ///
+    /// Among partitions the highest id wins, and only the publisher's own applies the limits.
     pub(super) fn update(
         &self,
         incoming: &mut Incoming<'_>,
+        is_from_peer: bool,
         tx: &mut Transaction<'_>,
     ) -> Result<(), Refusal> {
         let (MessageRef { topic, payload, .. }, budget) = (incoming.message, &tx.cx.budget);
         let allowance = budget.allowance();
+        let is_shared = tx.cx.partition.count > 1 && !is_report(topic);
+        let latest = if is_shared { self.messages.read().id_of(topic) } else { 0 };
+        if is_shared && !is_from_peer {
+            tx.cx.envelopes.make_next_above(latest);
+        }
         let message = incoming.stored(budget);
+        let id = message.envelope().id;
+        if is_from_peer {
+            tx.cx.envelopes.continue_after(id);
+            if id <= latest {
+                return Ok(());
+            }
+        }
         let entry = (!payload.is_empty()).then(|| Entry::new(message.clone(), budget));
 
         let mut messages = self.messages.write();
+        if is_shared && entry.is_none() {
+            messages.note_deletion(topic, id, tx);
+        }
         if let Some(entry) = entry {
-            messages.check_room(topic, entry.size(), allowance, tx.cx)?;
+            if !is_from_peer {
+                messages.check_room(topic, entry.size(), allowance, tx.cx)?;
+            }
             messages.insert(entry);
         } else if !messages.remove(topic) {
             // There is nothing to write, but an earlier deletion may not be committed yet.
@@ -219,7 +259,7 @@ impl Retained {
     }
 
     /// False if there was none, or it is one of the broker's reports.
-    pub(crate) fn delete(&self, topic: &str, tx: &mut Transaction<'_>) -> bool {
+    pub(super) fn delete(&self, topic: &str, tx: &mut Transaction<'_>) -> bool {
         !is_report(topic) && self.messages.write().delete(topic, tx)
     }
 
@@ -244,6 +284,27 @@ impl Retained {
 
     pub(super) fn restore(&self, message: Stored, budget: &Budget) {
         self.messages.write().insert(Entry::new(message, budget));
+    }
+
+    pub(super) fn restore_deletion(&self, topic: Arc<str>, id: u64) {
+        self.messages.write().deletions.insert(topic, id);
+    }
+
+    /// Every link has passed this id.
+    pub(super) fn forget_deletions(&self, passed: u64, tx: &mut Transaction<'_>) {
+        let Messages { deletions, version, passed: last, .. } = &mut *self.messages.write();
+        if passed > *last {
+            *last = passed;
+            for (topic, _) in deletions.extract_if(|_, id| *id <= passed) {
+                tx.record(version, Change::Deletion(topic, None));
+            }
+            shrink(deletions, 0);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn deletions(&self) -> usize {
+        self.messages.read().deletions.len()
     }
 
     /// The serial of the newest message, unless there is none that the filter could match.

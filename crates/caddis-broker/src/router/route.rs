@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use caddis_codec::QoS;
 
 use super::group::Group;
+use super::retained::is_report;
 use super::subscriptions::Subscriptions;
 use crate::events::Denial;
 use crate::message::{DeliveryOptions, Identifiers, MessageRef};
@@ -42,15 +43,34 @@ pub(crate) struct Route {
     pub(super) groups: Vec<Arc<Group>>,
     /// Those whose filters match, but who may not read the topic.
     pub(super) denied: Vec<(Arc<Session>, Denial)>,
+    /// The other partitions that have a filter for it.
+    pub(super) partitions: u64,
+    /// There if its messages come from another partition, which has seen to the groups and to all
+    /// other partitions. For a group's message, it has those where no member may read it.
+    pub(super) from_peer: Option<u64>,
 }
 
 impl Route {
+    pub(crate) fn for_peer() -> Self {
+        Self { from_peer: Some(0), ..Self::default() }
+    }
+
+    /// The key of its only subscriber.
+    pub(crate) fn only_key(&self) -> Option<u64> {
+        match (&self.sessions[..], &self.groups[..]) {
+            ([only], []) => Some(only.session.key),
+            ([], [only]) => Some(only.id.0.get()),
+            _ => None,
+        }
+    }
+
     /// Must be called before another publisher uses the route. It keeps no session alive afterwards.
     pub(crate) fn clear(&mut self) {
         self.topic.clear();
         self.sessions.clear();
         self.groups.clear();
         self.denied.clear();
+        self.partitions = 0;
     }
 
     #[inline]
@@ -69,7 +89,7 @@ impl Route {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.sessions.len() + self.groups.len()
+        self.sessions.len() + self.groups.len() + self.partitions.count_ones() as usize
     }
 
     /// One copy for each session, at the highest QoS and with every identifier [MQTT-3.3.4-2, -4].
@@ -125,6 +145,12 @@ impl Subscriptions {
                 });
             }
         });
+        if route.from_peer.is_some() {
+            route.groups.clear();
+        } else if let partitions @ 1.. = table.remote.matching(topic) {
+            // Each partition makes the broker's reports itself.
+            route.partitions = if is_report(topic) { 0 } else { partitions };
+        }
         let has_rules = table.rules.is_some();
         drop(table);
 

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use caddis_codec::{RetainHandling, SubscriptionOptions, topic};
+use caddis_codec::{QoS, RetainHandling, SubscriptionOptions, topic};
 
 use super::group::Group;
 use super::subscriptions::{FILTERS_AT_ONCE, Subscriber, cost};
@@ -51,7 +51,11 @@ impl Router {
     }
 
     /// Whether the subscription would be a new one, if it is within the limits.
-    fn check_subscription(&self, session: &Session, filter: &str) -> Result<bool, Refusal> {
+    pub(crate) fn check_subscription(
+        &self,
+        session: &Session,
+        filter: &str,
+    ) -> Result<bool, Refusal> {
         let limits = &self.cx.config.limits;
         if self.is_too_deep(topic::split_shared(filter).map_or(filter, |(_, unshared)| unshared)) {
             return Err(Refusal::FilterTooDeep(limits.max_topic_levels));
@@ -87,7 +91,7 @@ impl Router {
         let identifier = NonZeroU32::new(identifier);
         let subscriber = Subscriber { session: session.clone(), options, identifier };
         let group = match topic::split_shared(filter) {
-            Some(parts) => Some(self.join(filter, parts, group, subscriber, tx)),
+            Some(_) => Some(self.join(filter, group, subscriber, tx)),
             None => {
                 // Its live messages queue behind the replay, and whatever is retained from here on is among them.
                 self.subscriptions.add(filter, subscriber, || {
@@ -112,6 +116,8 @@ impl Router {
         let mut state = session.lock();
         if state.subscriptions.insert(filter.into(), group).is_none() {
             state.charge.add(cost(filter));
+            drop(state);
+            self.peers.iter().for_each(|peers| peers.add_interest(filter));
         }
         group
     }
@@ -119,21 +125,60 @@ impl Router {
     fn join(
         &self,
         filter: &str,
-        parts: (&str, &str),
         saved_id: Option<GroupId>,
         member: Subscriber,
         tx: &mut Transaction<'_>,
     ) -> GroupId {
-        let is_durable = member.session.lock().queue.is_durable();
-        let group = self.subscriptions.join(parts, member, || {
-            let new_id = || GroupId(NonZeroU64::new(self.new_key()).unwrap_or(NonZeroU64::MAX));
-            Group::new(saved_id.unwrap_or_else(new_id), filter.into(), &self.cx)
-        });
+        let session = member.session.clone();
+        let mut state = session.lock();
+        // The group outlives this partition's owner, and then takes back what the member had not finished.
+        let is_saved = self.peers.is_some() && member.options.qos != QoS::AtMostOnce;
+        if is_saved && state.queue.stats().inflight == 0 {
+            state.queue.make_durable(session.key, tx);
+            self.durable_queues.lock().insert(session.key, QueueOwner::Session(session.clone()));
+        }
+        let is_durable = state.queue.is_durable();
+        drop(state);
+        let group = self.join_group(filter, saved_id, |group| group.join(member));
         if is_durable {
-            self.durable_queues.lock().insert(group.id.0.get(), QueueOwner::Group(group.clone()));
-            group.make_durable(tx);
+            self.save_group(&group, tx);
         }
         group.id
+    }
+
+    /// For a shared filter. A group that is new takes the saved id, if there is one.
+    pub(super) fn join_group(
+        &self,
+        filter: &str,
+        saved_id: Option<GroupId>,
+        join: impl FnOnce(&Group),
+    ) -> Arc<Group> {
+        self.subscriptions.join(topic::split_shared(filter).unwrap_or_default(), join, || {
+            let new_id = || GroupId(NonZeroU64::new(self.new_key()).unwrap_or(NonZeroU64::MAX));
+            Group::new(saved_id.unwrap_or_else(new_id), filter.into(), self)
+        })
+    }
+
+    pub(super) fn save_group(&self, group: &Arc<Group>, tx: &mut Transaction<'_>) {
+        self.durable_queues.lock().insert(group.id.0.get(), QueueOwner::Group(group.clone()));
+        group.make_durable(tx);
+    }
+
+    /// The group ends if `leave` says that it has no member left.
+    pub(super) fn leave_group(
+        &self,
+        filter: &str,
+        tx: &mut Transaction<'_>,
+        leave: impl FnOnce(&Group, &mut Transaction<'_>) -> bool,
+    ) {
+        let parts = topic::split_shared(filter).unwrap_or_default();
+        if let Some(ended) = self.subscriptions.leave(parts, |group| leave(group, tx)) {
+            let leftovers = ended.close(tx);
+            if leftovers.is_finished {
+                self.durable_queues.lock().remove(&ended.id.0.get());
+            }
+            self.hand_on(filter, leftovers, DropCause::GroupEnded, tx);
+        }
     }
 
     /// Lets the groups of these filters, which the session has just subscribed to, send to it.
@@ -168,6 +213,7 @@ impl Router {
         let charged = state.charge.bytes();
         state.charge.set(charged - cost(filter));
         drop(state);
+        self.peers.iter().for_each(|peers| peers.remove_interest(filter, tx));
         self.remove_subscription(session.key, filter, tx);
         true
     }
@@ -177,6 +223,9 @@ impl Router {
         let mut filters = std::mem::take(&mut session.lock().subscriptions).into_entries();
         let are_few = filters.len() <= FILTERS_AT_ONCE;
         session.has_ended.store(true, Ordering::SeqCst);
+        if let Some(peers) = &self.peers {
+            filters.iter().for_each(|(filter, _)| peers.remove_interest(filter, tx));
+        }
         for (filter, _) in filters.extract_if(.., |(_, group)| are_few || group.is_some()) {
             self.remove_subscription(session.key, &filter, tx);
         }
@@ -187,15 +236,9 @@ impl Router {
     }
 
     fn remove_subscription(&self, session_key: u64, filter: &str, tx: &mut Transaction<'_>) {
-        let Some(parts) = topic::split_shared(filter) else {
-            return self.subscriptions.remove(filter, session_key);
-        };
-        if let Some(ended) = self.subscriptions.leave(parts, session_key, tx) {
-            let leftovers = ended.close(tx);
-            if leftovers.is_finished {
-                self.durable_queues.lock().remove(&ended.id.0.get());
-            }
-            self.hand_on(filter, leftovers, DropCause::GroupEnded, tx);
+        match topic::split_shared(filter) {
+            Some(_) => self.leave_group(filter, tx, |group, tx| group.leave(session_key, tx)),
+            None => self.subscriptions.remove(filter, session_key),
         }
     }
 }

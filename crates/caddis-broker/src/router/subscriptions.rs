@@ -9,11 +9,11 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use super::group::Group;
+use super::peers::RemoteFilters;
 use super::trie::{Trie, Vacancy};
 use crate::auth::{Rights, Rules};
 use crate::message::{DeliveryOptions, GroupId, Identity, MessageRef};
 use crate::session::{Session, SmallMap, shrink};
-use crate::transaction::Transaction;
 
 /// What a subscription is charged for each level of its filter, were no trie node shared.
 const LEVEL_COST: usize = size_of::<Trie<Subscribers>>() + 128;
@@ -59,6 +59,7 @@ impl Vacancy for Subscribers {
 #[derive(Default)]
 pub(super) struct Table {
     pub(super) trie: Trie<Subscribers>,
+    pub(super) remote: RemoteFilters,
     pub(super) rules: Option<Arc<Rules>>,
     groups: HashMap<GroupId, Arc<Group>>,
     /// By the key of an ended session, its filters that are still in the trie.
@@ -73,7 +74,7 @@ pub(super) struct Subscriptions {
 }
 
 impl Subscriptions {
-    fn change<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
+    pub(super) fn change<R>(&self, change: impl FnOnce(&mut Table) -> R) -> R {
         let mut table = self.table.write();
         self.version.fetch_add(1, Ordering::SeqCst);
         change(&mut table)
@@ -100,7 +101,7 @@ impl Subscriptions {
     pub(super) fn join(
         &self,
         (share_name, unshared): (&str, &str),
-        member: Subscriber,
+        join: impl FnOnce(&Group),
         create: impl FnOnce() -> Group,
     ) -> Arc<Group> {
         self.change(|table| {
@@ -111,21 +112,20 @@ impl Subscriptions {
                 group
             });
             table.groups.insert(group.id, group.clone());
-            group.join(member);
+            join(&group);
             group
         })
     }
 
-    /// Gives the group if that was its last member.
+    /// Gives the group if `leave` says that it has no member left.
     pub(super) fn leave(
         &self,
         (share_name, unshared): (&str, &str),
-        session_key: u64,
-        tx: &mut Transaction<'_>,
+        leave: impl FnOnce(&Group) -> bool,
     ) -> Option<Arc<Group>> {
         self.change(|table| {
             let ended = table.trie.update(unshared, |found| {
-                let is_deserted = found.groups.get(share_name)?.leave(session_key, tx);
+                let is_deserted = leave(found.groups.get(share_name)?);
                 is_deserted.then(|| found.groups.remove(share_name))?
             })?;
             table.groups.remove(&ended.id);
@@ -165,6 +165,11 @@ impl Subscriptions {
 
     pub(super) fn group(&self, id: GroupId) -> Option<Arc<Group>> {
         self.table.read().groups.get(&id).cloned()
+    }
+
+    pub(super) fn group_of(&self, filter: &str) -> Option<Arc<Group>> {
+        let (name, unshared) = topic::split_shared(filter)?;
+        self.table.read().trie.get(unshared)?.groups.get(name).cloned()
     }
 
     pub(super) fn groups(&self) -> Vec<Arc<Group>> {

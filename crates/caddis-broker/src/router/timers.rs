@@ -42,6 +42,7 @@ impl Router {
             }
         };
         let next_retained = self.retained.remove_expired(&mut tx);
+        self.review_peers(&mut tx);
         drop(tx);
 
         self.cx.journal.iter().for_each(|journal| self.sessions.forget_deletions(journal));
@@ -70,7 +71,9 @@ impl Router {
 
     fn defers_wills(&self, tx: &Transaction<'_>) -> bool {
         let until = self.wills_until.load(Relaxed).min(self.owned_until.load(Relaxed));
-        tx.is_backed_up() || tx.now.as_micros() >= until
+        tx.is_backed_up()
+            || tx.now.as_micros() >= until
+            || self.peers.as_ref().is_some_and(|it| it.is_overrun())
     }
 
     /// Ends an owned, offline session if its time has come, and otherwise frees it. False if it ended.

@@ -15,6 +15,10 @@ pub(crate) enum Change {
     /// The topic's retained message. One with no payload deletes it.
     Retained(Stored),
     RetainedDeleted(Arc<str>),
+    /// The id of the message that deleted a topic's, while another partition may yet send an older one.
+    Deletion(Arc<str>, Option<std::num::NonZeroU64>),
+    /// To what is known of the partition with this number.
+    Peer(u16, Box<PeerRow>),
     /// This is not saved, but carried out once all that precedes it is.
     Read(Box<Read>),
 }
@@ -48,6 +52,18 @@ pub(crate) enum SessionChange {
     ConsumerState(Box<str>),
 }
 
+pub(crate) enum PeerRow {
+    Link {
+        epoch: u64,
+        mark: u64,
+        has_filters: bool,
+    },
+    /// A filter's key, and whether that partition has it.
+    Filter(u64, bool),
+    /// A shared filter, and its group here unless that partition has no member.
+    Group(Arc<str>, Option<GroupId>),
+}
+
 impl Change {
     #[inline]
     pub(crate) fn message(&self) -> Option<&Stored> {
@@ -67,7 +83,8 @@ impl Change {
         match self {
             Self::Session(_, change) => size_of::<SessionChange>() + change.heap_size(),
             Self::Queue(_, QueueChange::Removed(numbers)) => size_of_val(numbers.as_slice()),
-            Self::RetainedDeleted(topic) => topic.len(),
+            Self::RetainedDeleted(topic) | Self::Deletion(topic, _) => topic.len(),
+            Self::Peer(..) => size_of::<PeerRow>(),
             _ => 0,
         }
     }
@@ -152,10 +169,12 @@ pub(crate) struct SavedSession {
     pub(crate) consumer_state: Option<Box<str>>,
 }
 
-/// One piece of a store's contents. Retained messages come first, then sessions, then queues.
+/// One piece of a store's contents. Retained messages come first, and queues last.
 pub(crate) enum Restored {
     Retained(Stored),
     Session(SavedSession),
+    Peer(u16, PeerRow),
+    Deletion(Arc<str>, u64),
     Queue(u64, QueueRow),
 }
 

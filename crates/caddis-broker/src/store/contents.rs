@@ -7,8 +7,8 @@ use redb::{Key, ReadTransaction, ReadableTable, TableDefinition, Value, WriteTra
 use super::encoding::{Decoded, Decoder, as_text, malformed};
 use super::format::{self, key};
 use super::memtable::{Memtable, QueueState};
-use super::{Header, QueueRow, Restored, SavedSession, StoreError};
-use crate::message::Budget;
+use super::{Header, PeerRow, QueueRow, Restored, SavedSession, StoreError};
+use crate::message::{Budget, GroupId};
 
 pub(super) const BACKUP_CACHE_SIZE: usize = 4 * 1024 * 1024;
 
@@ -54,6 +54,15 @@ pub(super) fn restore(
                 }
                 add_to_session(&mut session, key, part, value)?;
             }
+            Some((&key::PEER, rest)) => {
+                let (partition, part) = rest.split_first_chunk().ok_or_else(malformed)?;
+                if let Some(row) = peer_row(part, Decoder(value))? {
+                    sink(Restored::Peer(u16::from_be_bytes(*partition), row));
+                }
+            }
+            Some((&key::DELETION, topic)) => {
+                sink(Restored::Deletion(as_text(topic)?.into(), Decoder(value).number()?));
+            }
             _ => {}
         }
         Ok(())
@@ -77,6 +86,23 @@ pub(super) fn restore(
         }
     }
     Ok(())
+}
+
+fn peer_row(part: &[u8], mut value: Decoder<'_>) -> Decoded<Option<PeerRow>> {
+    Ok(match part.split_first() {
+        None => {
+            let (epoch, mark) = (value.number()?, value.number()?);
+            Some(PeerRow::Link { epoch, mark, has_filters: value.number::<u8>()? != 0 })
+        }
+        Some((&key::FILTER, filter)) => {
+            let filter = filter.try_into().map_err(|_| malformed())?;
+            Some(PeerRow::Filter(u64::from_be_bytes(filter), true))
+        }
+        Some((&key::GROUP, filter)) => {
+            Some(PeerRow::Group(as_text(filter)?.into(), Some(GroupId(value.number()?))))
+        }
+        _ => None,
+    })
 }
 
 fn add_to_session(

@@ -4,16 +4,16 @@ use super::StoreError;
 use crate::message::Time;
 
 #[derive(Default)]
-pub(super) struct Encoder(pub(super) Vec<u8>);
+pub(crate) struct Encoder(pub(crate) Vec<u8>);
 
 impl Encoder {
-    pub(super) fn restart(&mut self) -> &mut Self {
+    pub(crate) fn restart(&mut self) -> &mut Self {
         self.0.clear();
         self
     }
 
     #[inline]
-    pub(super) fn number(&mut self, value: impl Into<u64>) -> &mut Self {
+    pub(crate) fn number(&mut self, value: impl Into<u64>) -> &mut Self {
         let mut value = value.into();
         while value >= 0x80 {
             self.0.push(value as u8 | 0x80);
@@ -24,46 +24,46 @@ impl Encoder {
     }
 
     #[inline]
-    pub(super) fn length(&mut self, length: usize) -> &mut Self {
+    pub(crate) fn length(&mut self, length: usize) -> &mut Self {
         self.number(length as u64)
     }
 
-    pub(super) fn time(&mut self, time: Option<Time>) -> &mut Self {
+    pub(crate) fn time(&mut self, time: Option<Time>) -> &mut Self {
         self.number(time.map_or(0, |time| time.as_micros().saturating_add(1)))
     }
 
     #[inline]
-    pub(super) fn raw(&mut self, bytes: &[u8]) -> &mut Self {
+    pub(crate) fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
         self
     }
 
     #[inline]
-    pub(super) fn bytes(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+    pub(crate) fn bytes(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.length(bytes.as_ref().len()).raw(bytes.as_ref())
     }
 
     #[inline]
-    pub(super) fn list<T>(&mut self, items: &[T], mut put: impl FnMut(&mut Self, &T)) -> &mut Self {
+    pub(crate) fn list<T>(&mut self, items: &[T], mut put: impl FnMut(&mut Self, &T)) -> &mut Self {
         self.length(items.len());
         items.iter().for_each(|item| put(self, item));
         self
     }
 }
 
-pub(super) type Decoded<T> = Result<T, StoreError>;
+pub(crate) type Decoded<T> = Result<T, StoreError>;
 
 #[cold]
-pub(super) fn malformed() -> StoreError {
+pub(crate) fn malformed() -> StoreError {
     StoreError::damaged("a row cannot be read")
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Decoder<'a>(pub(super) &'a [u8]);
+pub(crate) struct Decoder<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Decoder<'a> {
     #[inline]
-    pub(super) fn number<T: TryFrom<u64>>(&mut self) -> Decoded<T> {
+    pub(crate) fn number<T: TryFrom<u64>>(&mut self) -> Decoded<T> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = *self.0.split_off_first().ok_or_else(malformed)?;
@@ -75,21 +75,21 @@ impl<'a> Decoder<'a> {
         Err(malformed())
     }
 
-    pub(super) fn time(&mut self) -> Decoded<Option<Time>> {
+    pub(crate) fn time(&mut self) -> Decoded<Option<Time>> {
         Ok(self.number::<u64>()?.checked_sub(1).map(Time::from_micros))
     }
 
     #[inline]
-    pub(super) fn bytes(&mut self) -> Decoded<&'a [u8]> {
+    pub(crate) fn bytes(&mut self) -> Decoded<&'a [u8]> {
         let length: usize = self.number()?;
         self.0.split_off(..length).ok_or_else(malformed)
     }
 
-    pub(super) fn text(&mut self) -> Decoded<&'a str> {
+    pub(crate) fn text(&mut self) -> Decoded<&'a str> {
         as_text(self.bytes()?)
     }
 
-    pub(super) fn list<T>(
+    pub(crate) fn list<T>(
         &mut self,
         mut get: impl FnMut(&mut Self) -> Decoded<T>,
     ) -> Decoded<Vec<T>> {
@@ -97,7 +97,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Items up to the end, or up to the first that is malformed.
-    pub(super) fn until_end<T>(
+    pub(crate) fn until_end<T>(
         mut self,
         mut get: impl FnMut(&mut Self) -> Decoded<T>,
     ) -> impl Iterator<Item = Decoded<T>> {
@@ -107,6 +107,6 @@ impl<'a> Decoder<'a> {
     }
 }
 
-pub(super) fn as_text(bytes: &[u8]) -> Decoded<&str> {
+pub(crate) fn as_text(bytes: &[u8]) -> Decoded<&str> {
     str::from_utf8(bytes).map_err(|_| malformed())
 }

@@ -37,6 +37,12 @@ const HEADER: [&str; 6] = ["commits", "time", "unix_time", "last_key", "last_mes
 pub(super) mod key {
     pub(in crate::store) const RETAINED: u8 = 1;
     pub(in crate::store) const SESSION: u8 = 2;
+    pub(in crate::store) const PEER: u8 = 3;
+    pub(in crate::store) const DELETION: u8 = 4;
+
+    /// What may follow a partition's number.
+    pub(in crate::store) const FILTER: u8 = 1;
+    pub(in crate::store) const GROUP: u8 = 2;
 
     /// What may follow a session's key.
     pub(in crate::store) const SUBSCRIPTION: u8 = 1;
@@ -53,6 +59,10 @@ pub(super) mod key {
 
     pub(in crate::store) fn of_session(key: u64, part: u8, name: &str) -> Vec<u8> {
         [&[SESSION][..], &key.to_be_bytes(), &[part], name.as_bytes()].concat()
+    }
+
+    pub(in crate::store) fn of_peer(partition: u16, part: &[u8], name: &[u8]) -> Vec<u8> {
+        [&[PEER][..], &partition.to_be_bytes(), part, name].concat()
     }
 
     /// The last key that goes when this one is deleted. A session takes its rows along.
@@ -104,8 +114,8 @@ pub(super) fn fact(meta: &impl ReadableTable<&'static str, u64>, name: &str) -> 
 
 /// A message as it lies in a row.
 #[derive(Clone, Copy)]
-pub(super) struct RawMessage<'a> {
-    pub(super) message: MessageRef<'a>,
+pub(crate) struct RawMessage<'a> {
+    pub(crate) message: MessageRef<'a>,
     /// With its time of arrival.
     id: (u64, u64),
     pub(super) publisher: Option<(&'a str, Option<&'a str>)>,
@@ -113,7 +123,7 @@ pub(super) struct RawMessage<'a> {
 
 impl RawMessage<'_> {
     /// `last` is the publisher of the message before, which is often the same.
-    pub(super) fn store(self, last: &mut Option<Arc<Publisher>>, budget: &Budget) -> Stored {
+    pub(crate) fn store(self, last: &mut Option<Arc<Publisher>>, budget: &Budget) -> Stored {
         let publisher = self.publisher.map(|(client_id, user)| {
             last.take_if(|last| *last.client_id != *client_id || last.user.as_deref() != user);
             let new =
@@ -167,7 +177,7 @@ impl Encoder {
         self
     }
 
-    pub(super) fn stored(&mut self, message: &Stored) -> &mut Self {
+    pub(crate) fn stored(&mut self, message: &Stored) -> &mut Self {
         self.message(message.view(), message.envelope())
     }
 
@@ -242,7 +252,7 @@ impl<'a> Decoder<'a> {
         Ok(NonZeroU64::new(self.number()?).map(GroupId))
     }
 
-    pub(super) fn message(&mut self) -> Decoded<RawMessage<'a>> {
+    pub(crate) fn message(&mut self) -> Decoded<RawMessage<'a>> {
         let ((qos, flags), expires_at) = (self.flags()?, self.time()?);
         let (topic, properties, payload) = (self.text()?, self.bytes()?, self.bytes()?);
         let id = if flags & HAS_ID == 0 { (0, 0) } else { (self.number()?, self.number()?) };

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "storage")]
 mod backend;
+#[cfg(feature = "storage")]
+mod batcher;
 mod change;
 #[cfg(feature = "storage")]
 mod contents;
@@ -31,13 +33,17 @@ mod replica;
 pub(crate) use change::*;
 #[cfg(all(test, feature = "storage"))]
 pub(crate) use database::Opener;
-#[cfg(feature = "cluster")]
-pub(crate) use replica::{Dump, Loader, LogPosition};
 #[cfg(feature = "storage")]
 pub(crate) use {
+    batcher::Batcher,
     database::Store,
     directory::{Directory, FileIdentity},
     error::StoreError,
     read::{ReadLimit, TooLarge},
     record::{CommitLog, Record},
+};
+#[cfg(feature = "cluster")]
+pub(crate) use {
+    encoding::{Decoder, Encoder},
+    replica::{Dump, Loader, LogPosition},
 };

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 
 use super::encoding::{Decoded, Decoder, Encoder, malformed};
 use super::format::{self, Body, key};
-use super::{Change, Flight, Header, Position, QueueChange, SessionChange, StoreError};
+use super::{Change, Flight, Header, PeerRow, Position, QueueChange, SessionChange, StoreError};
 use crate::message::{Delivery, Stored};
 
 #[derive(Clone)]
@@ -76,8 +76,14 @@ impl Record {
             writer.put_retained(topic, message);
         }
         for change in changes {
-            if let Change::Session(session, change) = change {
-                writer.put_session(*session, change);
+            match change {
+                Change::Session(session, change) => writer.put_session(*session, change),
+                Change::Peer(partition, row) => writer.put_peer(*partition, row),
+                Change::Deletion(topic, id) => {
+                    writer.value.restart().number(id.map_or(0, u64::from));
+                    writer.put_row([&[key::DELETION], topic.as_bytes()].concat(), id.is_some());
+                }
+                _ => {}
             }
         }
         queues.chunk_by(|a, b| a.0 == b.0).for_each(|run| writer.put_queue(run));
@@ -244,10 +250,35 @@ impl Writer {
                 (key::of_session(session, key::CONSUMER_STATE, ""), Some(out.raw(state.as_bytes())))
             }
         };
-        match value {
-            Some(value) => self.parts.number(tag::PUT).bytes(key).bytes(&value.0),
-            None => self.parts.number(tag::DELETE).bytes(key),
+        let is_there = value.is_some();
+        self.put_row(key, is_there);
+    }
+
+    fn put_peer(&mut self, partition: u16, row: &PeerRow) {
+        let out = self.value.restart();
+        let (key, is_there) = match row {
+            PeerRow::Link { epoch, mark, has_filters } => {
+                out.number(*epoch).number(*mark).number(*has_filters);
+                (key::of_peer(partition, &[], &[]), true)
+            }
+            PeerRow::Filter(filter, is_there) => {
+                (key::of_peer(partition, &[key::FILTER], &filter.to_be_bytes()), *is_there)
+            }
+            PeerRow::Group(filter, id) => {
+                out.number(id.map_or(0, |id| id.0.get()));
+                (key::of_peer(partition, &[key::GROUP], filter.as_bytes()), id.is_some())
+            }
         };
+        self.put_row(key, is_there);
+    }
+
+    /// Puts `value`, or else deletes the row.
+    fn put_row(&mut self, key: Vec<u8>, is_there: bool) {
+        if is_there {
+            self.parts.number(tag::PUT).bytes(key).bytes(&self.value.0);
+        } else {
+            self.parts.number(tag::DELETE).bytes(key);
+        }
     }
 
     fn put_queue(&mut self, changes: &[(u64, &QueueChange)]) {

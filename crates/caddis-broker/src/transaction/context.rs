@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Journal, Transaction, journal};
+use super::{CommitToken, Journal, Transaction, journal};
 use crate::config::{Config, ControlCharacters, SyncMode};
 use crate::events::{DropCause, Event, Observer, Refusal, Stats};
-use crate::message::{Budget, Envelopes, MessageRef, Space, Stored, Time};
+use crate::message::{Budget, Envelopes, MessageRef, Partition, Space, Stored, Time};
 
 const MAX_UNSAVED: usize = 16 * 1024 * 1024;
 /// A cluster appends more slowly than a disk, and every acknowledgement waits for a whole commit.
@@ -53,6 +53,7 @@ impl Saving {
 
 pub(crate) struct Context {
     pub(crate) config: Config,
+    pub(crate) partition: Partition,
     pub(crate) budget: Budget,
     /// Memory that only makes things faster: wide windows, long writes, and the part of a saved
     /// queue that is in memory too. Whoever finds none goes on with less.
@@ -117,6 +118,7 @@ impl Context {
         let (envelopes, stats, stored_bytes, fatal_error, has_fatal_error) = Default::default();
         Self {
             config,
+            partition: Partition::default(),
             budget,
             buffers,
             envelopes,
@@ -128,6 +130,17 @@ impl Context {
             fatal_error,
             has_fatal_error,
         }
+    }
+
+    /// For the router of one of a cluster's partitions.
+    pub(crate) fn of_partition(mut self, number: u16) -> Self {
+        self.partition = Partition { number, count: self.config.cluster.partitions };
+        self.envelopes.partition = self.partition;
+        self
+    }
+
+    pub(crate) fn is_committed(&self, token: CommitToken) -> bool {
+        self.journal.as_ref().is_none_or(|journal| journal.is_committed(token))
     }
 
     /// The caller must hold no lock of the router, and no other transaction.

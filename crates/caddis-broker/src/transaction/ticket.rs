@@ -18,18 +18,30 @@ struct Shared {
     holds: AtomicUsize,
     is_abandoned: AtomicBool,
     delays_others: AtomicBool,
+    is_overdue: AtomicBool,
     waker: Waker,
 }
 
 impl Ticket {
     pub(crate) fn new(waker: &Waker) -> Self {
-        let (holds, is_abandoned, delays_others) = Default::default();
-        Self(Arc::new(Shared { holds, is_abandoned, delays_others, waker: waker.clone() }))
+        let (holds, is_abandoned, delays_others, is_overdue) = Default::default();
+        Self(Arc::new(Shared {
+            holds,
+            is_abandoned,
+            delays_others,
+            is_overdue,
+            waker: waker.clone(),
+        }))
     }
 
     /// The waiter is a publisher with messages for subscribers other than the one it waits for.
     pub(crate) fn note_delays_others(&self) {
         self.0.delays_others.store(true, Ordering::Relaxed);
+    }
+
+    /// The waiter is a link whose other messages have been held up for too long.
+    pub(crate) fn note_overdue(&self) {
+        self.0.is_overdue.store(true, Ordering::Relaxed);
     }
 
     pub(crate) fn delays_others(&self) -> bool {
@@ -84,6 +96,10 @@ impl Waiters {
 
     pub(crate) fn any_delays_others(&self) -> bool {
         self.0.iter().any(|hold| is_live(hold) && hold.ticket.delays_others.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn any_is_overdue(&self) -> bool {
+        self.0.iter().any(|hold| is_live(hold) && hold.ticket.is_overdue.load(Ordering::Relaxed))
     }
 
     pub(crate) fn release(&mut self) {

@@ -165,7 +165,28 @@ fn describe(status: &Value) -> String {
     let (engine, list) =
         (&status["engine"], |name: &str| status[name].as_array().cloned().unwrap_or_default());
     let mut text = String::new();
-    for partition in list("partitions") {
+    let mut partitions = list("partitions");
+    let is_partitioned = partitions.len() > 1;
+    if is_partitioned {
+        for standbys in partitions.iter_mut().map(|partition| &mut partition["standbys"]) {
+            *standbys = standbys[0].take();
+        }
+        let columns = [
+            ("PARTITION", "/number"),
+            ("OWNER", "/owner"),
+            ("STANDBY", "/standbys"),
+            ("EPOCH", "/epoch"),
+            ("MOVED", "/moved_at"),
+            ("SINCE", "/moved_because"),
+        ];
+        text += &format!(
+            "The cluster {} has {} partitions.\n\n{}\n",
+            cell(&status["name"]),
+            partitions.len(),
+            table(&columns, &partitions)
+        );
+    }
+    for partition in partitions.iter().filter(|_| !is_partitioned) {
         let (name, epoch) = (cell(&status["name"]), &partition["epoch"]);
         text += &match &partition["owner"] {
             Value::Null => format!("The cluster {name} has no owner.\n"),

@@ -100,11 +100,13 @@ function notices({ error, overview, answeredAt, cluster, clusterError }) {
     if (error.status) return notice("bad", "The broker refuses.", sentence(error.message), retry);
     return notice("bad", "The broker is unreachable.", ["Still trying.", stale], retry);
   }
-  const { storage, draining } = overview ?? {};
+  const { storage, draining, unanswered = [] } = overview ?? {};
+  const missing = `No answer came from these partitions: ${unanswered.join(", ")}.`;
   const manage = h("a", { href: route("bans") }, "Manage");
   const target = draining?.server && ["Clients are sent to ", name(draining.server), "."];
   return [
     storage?.failure && notice("bad", "Storage has failed.", sentence(storage.failure)),
+    unanswered.length > 0 && notice("warn", "Figures and lists are incomplete.", missing),
     draining && notice("warn", "The broker is draining.", target, manage),
   ];
 }

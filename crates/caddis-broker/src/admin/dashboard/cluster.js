@@ -1,4 +1,4 @@
-// The cluster: its nodes, which of them owns the broker, and the NATS servers behind it.
+// The cluster: its nodes, which of them owns each partition, and the NATS servers behind it.
 
 import { fill, h } from "./dom.js";
 import { bytes, count, duration, label, number, sentence } from "./format.js";
@@ -48,10 +48,11 @@ const NODE_COLUMNS = [
 ];
 
 function partition(state, isAlone) {
-  const { owner, epoch, sequence, moved_at: at, moved_because: cause } = state;
+  const { owner, standbys, epoch, sequence, moved_at: at, moved_because: cause } = state;
   const list = facts();
   list.show([
     ["Node", owner === null ? badge("bad", "No owner") : name(owner)],
+    !isAlone && ["Standby", nameOrNone(standbys[0] ?? null)],
     ["Last moved", at && since(at)],
     // It may start with a node's name, which a capital would change.
     ["Why", cause],

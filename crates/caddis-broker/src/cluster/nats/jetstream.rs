@@ -1,5 +1,6 @@
-//! The log and its checkpoints as two JetStream streams. It makes no consumer.
+//! The logs and their checkpoints as JetStream streams. It makes no consumer.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -8,12 +9,13 @@ use async_nats::header::NATS_EXPECTED_LAST_SEQUENCE;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bytes::Bytes;
 use futures_util::future::select_all;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::{LATELY, NO_QUORUM, Nats, Unanswered};
 use crate::cluster::log::{Bounds, Engine, Fault, Ping};
-use crate::message::Time;
+use crate::message::{Time, each_partition};
 
 const QUICK: Duration = Duration::from_secs(1);
 const ASKS: u32 = 4;
@@ -54,27 +56,24 @@ pub(super) enum Error {
     Refused(u64, String),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Purpose {
     Read,
-    Append,
+    /// To this partition's log. Each has a leader of its own.
+    Append(u16),
 }
 
 impl Nats {
-    pub(crate) fn log_stream(&self) -> String {
-        format!("{}-log-0", self.settings.name)
+    pub(crate) fn log_stream(&self, partition: u16) -> String {
+        format!("{}-log-{partition}", self.settings.name)
     }
 
-    pub(super) fn log_subject(&self) -> String {
-        format!("{}.log.0", self.settings.name)
+    pub(super) fn log_subject(&self, partition: u16) -> String {
+        format!("{}.log.{partition}", self.settings.name)
     }
 
     pub(super) fn checkpoint_stream(&self) -> String {
         format!("{}-checkpoints", self.settings.name)
-    }
-
-    fn piece_subject(&self, checkpoint: &str, piece: &str) -> String {
-        format!("{}.checkpoint.0.{checkpoint}.{piece}", self.settings.name)
     }
 
     /// `operation` is such as `STREAM.INFO`.
@@ -130,7 +129,8 @@ impl Nats {
     fn note_answer(&self, purpose: Purpose, failed_from: Option<Instant>) {
         let Some(connection) = self.connection() else { return };
         let since = {
-            let since = &mut connection.unanswered.lock()[purpose as usize];
+            let mut all = connection.unanswered.lock();
+            let since = all.entry(purpose).or_default();
             *since = failed_from.map(|began| since.unwrap_or(began.max(connection.since)));
             *since
         };
@@ -151,7 +151,7 @@ impl Nats {
                     Some(words) => format!(
                         "NATS says: {words}; its user must be allowed to publish to {name}.> and $JS.API.>, and to subscribe to {name}.>"
                     ),
-                    None if self.is_log_missing.load(Relaxed) => self.vanished().to_string(),
+                    None if self.missing_logs.load(Relaxed) != 0 => self.vanished().to_string(),
                     None => NO_QUORUM.to_owned(),
                 })
             }
@@ -161,8 +161,14 @@ impl Nats {
         }
     }
 
+    pub(super) fn note_missing(&self, partition: u16, is_missing: bool) {
+        self.missing_logs.fetch_and(!(1 << partition), Relaxed);
+        self.missing_logs.fetch_or(u64::from(is_missing) << partition, Relaxed);
+    }
+
     pub(crate) fn vanished(&self) -> Fault {
-        let (log, checkpoints) = (self.log_stream(), self.checkpoint_stream());
+        let missing = each_partition(self.missing_logs.load(Relaxed)).next();
+        let (log, checkpoints) = (self.log_stream(missing.unwrap_or(0)), self.checkpoint_stream());
         Fault::Broken(format!(
             "the cluster's log is missing: NATS has lost the stream {log} or {checkpoints}"
         ))
@@ -179,8 +185,43 @@ impl Nats {
         }
     }
 
+    async fn purge(&self, stream: &str, which: Value) -> Result<(), Fault> {
+        self.api(("STREAM.PURGE", stream), which, SLOW).await.map(drop).map_err(|it| self.fault(it))
+    }
+
+    pub(crate) async fn ping(&self, instance: u64) -> Ping {
+        let subject = self.subject_of(instance, "ping");
+        match self.request(subject, HeaderMap::new(), Bytes::new(), PING_TIMEOUT).await {
+            Ok(_) => Ping::Answered,
+            Err(Unanswered::NobodyListens) => Ping::Gone,
+            Err(Unanswered::TimedOut) => Ping::Silent,
+            Err(Unanswered::Unsent) => Ping::Unsent,
+        }
+    }
+}
+
+/// One partition's.
+pub(crate) struct Log {
+    pub(crate) nats: Arc<Nats>,
+    partition: u16,
+    /// Its stream as it was last seen.
+    pub(crate) state: Mutex<Option<StreamState>>,
+}
+
+impl Log {
+    pub(crate) fn new(nats: &Arc<Nats>, partition: u16) -> Self {
+        Self { nats: nats.clone(), partition, state: Mutex::default() }
+    }
+
+    fn piece_subject(&self, checkpoint: &str, piece: &str) -> String {
+        format!("{}.checkpoint.{}.{checkpoint}.{piece}", self.nats.settings.name, self.partition)
+    }
+
     async fn read_log_state(&self, limit: Duration) -> Result<StreamState, Error> {
-        let info = self.api(("STREAM.INFO", &self.log_stream()), Value::Null, limit).await?;
+        let info = self
+            .nats
+            .api(("STREAM.INFO", &self.nats.log_stream(self.partition)), Value::Null, limit)
+            .await?;
         let (cluster, number) =
             (&info["cluster"], |name: &str| info["state"][name].as_u64().unwrap_or(0));
         let (leader, replicas) =
@@ -193,7 +234,7 @@ impl Nats {
             let silence = Duration::from_nanos(replica["active"].as_u64().unwrap_or(0));
             replica["current"] == true && replica["offline"] != true && silence < REPLICA_SILENCE
         };
-        leader.inspect(|leader| self.note_heard_from(leader));
+        leader.inspect(|leader| self.nats.note_heard_from(leader));
         let (current, behind): (Vec<_>, Vec<_>) =
             cluster["replicas"].as_array().into_iter().flatten().partition(is_current);
         Ok(StreamState {
@@ -211,33 +252,39 @@ impl Nats {
                 .collect(),
         })
     }
-
-    async fn purge(&self, stream: &str, which: Value) -> Result<(), Fault> {
-        self.api(("STREAM.PURGE", stream), which, SLOW).await.map(drop).map_err(|it| self.fault(it))
-    }
 }
 
-impl Engine for Nats {
+impl Engine for Log {
     fn instance(&self) -> u64 {
-        self.instance
+        self.nats.instance
     }
 
     fn now(&self) -> Time {
-        self.clock.now()
+        self.nats.clock.now()
     }
 
     fn chunk_size(&self) -> usize {
-        let largest = self.connection().map_or(0, |it| it.info.max_payload);
+        let largest = self.nats.connection().map_or(0, |it| it.info.max_payload);
         largest.saturating_sub(OVERHEAD).clamp(16 * 1024, CHUNK_SIZE)
     }
 
     async fn append(&self, after: u64, entry: Bytes, limit: Duration) -> Result<bool, Fault> {
         let mut headers = HeaderMap::new();
         headers.insert(NATS_EXPECTED_LAST_SEQUENCE, after.to_string());
-        match self.ask(self.log_subject(), headers, entry, limit, Purpose::Append).await {
+        match self
+            .nats
+            .ask(
+                self.nats.log_subject(self.partition),
+                headers,
+                entry,
+                limit,
+                Purpose::Append(self.partition),
+            )
+            .await
+        {
             Ok(answer) => Ok(answer["seq"].as_u64() == Some(after + 1)),
             Err(Error::Refused(code, _)) if code::WRONG_SEQUENCE.contains(&code) => Ok(false),
-            Err(error) => Err(self.fault(error)),
+            Err(error) => Err(self.nats.fault(error)),
         }
     }
 
@@ -251,8 +298,8 @@ impl Engine for Nats {
         };
         let (outcome, ..) = select_all((0..ASKS).map(|turn| Box::pin(ask(turn)))).await;
         let is_missing = matches!(outcome, Err(Error::Refused(code::NO_STREAM, _)));
-        self.is_log_missing.store(is_missing, Relaxed);
-        let mut known = self.log_state.lock();
+        self.nats.note_missing(self.partition, is_missing);
+        let mut known = self.state.lock();
         match outcome {
             Ok(state) => Ok(known.insert(state).bounds),
             Err(error) => {
@@ -260,63 +307,59 @@ impl Engine for Nats {
                     (state.leader, state.replicas_current) = (None, 0);
                     state.bounds = if is_missing { Bounds::default() } else { state.bounds };
                 }
-                Err(self.fault(error))
+                Err(self.nats.fault(error))
             }
         }
     }
 
     async fn read(&self, sequence: u64) -> Result<Option<Bytes>, Fault> {
-        self.get(&self.log_stream(), json!({"seq": sequence})).await
+        self.nats.get(&self.nats.log_stream(self.partition), json!({"seq": sequence})).await
     }
 
     async fn read_nearby(&self, sequence: u64) -> Option<Bytes> {
-        let subject = format!("$JS.API.DIRECT.GET.{}", self.log_stream());
+        let subject = format!("$JS.API.DIRECT.GET.{}", self.nats.log_stream(self.partition));
         let which = format!("{{\"seq\":{sequence}}}").into();
-        let answer = self.request(subject.into(), HeaderMap::new(), which, QUICK).await.ok()?;
+        let answer =
+            self.nats.request(subject.into(), HeaderMap::new(), which, QUICK).await.ok()?;
         answer.status.is_none().then_some(answer.payload)
     }
 
     async fn trim(&self, before: u64) -> Result<(), Fault> {
         // To JetStream, 0 would mean everything.
-        self.purge(&self.log_stream(), json!({"seq": before.max(1)})).await
+        self.nats.purge(&self.nats.log_stream(self.partition), json!({"seq": before.max(1)})).await
     }
 
     async fn put_piece(&self, checkpoint: &str, piece: &str, bytes: Bytes) -> Result<(), Fault> {
-        let stored = self.ask(
+        let stored = self.nats.ask(
             self.piece_subject(checkpoint, piece),
             HeaderMap::new(),
             bytes,
             SLOW,
             Purpose::Read,
         );
-        stored.await.map(drop).map_err(|error| self.fault(error))
+        stored.await.map(drop).map_err(|error| self.nats.fault(error))
     }
 
     async fn get_piece(&self, checkpoint: &str, piece: &str) -> Result<Option<Bytes>, Fault> {
         let which = json!({"last_by_subj": self.piece_subject(checkpoint, piece)});
-        self.get(&self.checkpoint_stream(), which).await
+        self.nats.get(&self.nats.checkpoint_stream(), which).await
     }
 
     async fn checkpoints_with(&self, piece: &str) -> Result<Vec<String>, Fault> {
         let which = json!({"subjects_filter": self.piece_subject("*", piece)});
-        let info = self.api(("STREAM.INFO", &self.checkpoint_stream()), which, SLOW).await;
-        let info = info.map_err(|error| self.fault(error))?;
+        let info =
+            self.nats.api(("STREAM.INFO", &self.nats.checkpoint_stream()), which, SLOW).await;
+        let info = info.map_err(|error| self.nats.fault(error))?;
         let subjects = info["state"]["subjects"].as_object().into_iter().flat_map(|it| it.keys());
         Ok(subjects.filter_map(|subject| Some(subject.rsplit('.').nth(1)?.to_owned())).collect())
     }
 
     async fn delete_checkpoint(&self, checkpoint: &str) -> Result<(), Fault> {
         let which = json!({"filter": self.piece_subject(checkpoint, "*")});
-        self.purge(&self.checkpoint_stream(), which).await
+        self.nats.purge(&self.nats.checkpoint_stream(), which).await
     }
 
     async fn ping(&self, instance: u64) -> Ping {
-        let subject = self.subject_of(instance, "ping");
-        match self.request(subject, HeaderMap::new(), Bytes::new(), PING_TIMEOUT).await {
-            Ok(_) => Ping::Answered,
-            Err(Unanswered::NobodyListens) => Ping::Gone,
-            Err(Unanswered::TimedOut) => Ping::Silent,
-            Err(Unanswered::Unsent) => Ping::Unsent,
-        }
+        self.nats.ping(instance).await
     }
 }

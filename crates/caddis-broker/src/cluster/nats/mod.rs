@@ -24,8 +24,8 @@ use tracing::{debug, info, warn};
 use crate::config::{Cluster, NatsUrl};
 use crate::connection::Clock;
 pub(crate) use dial::options as check_files;
-pub(crate) use jetstream::StreamState;
-pub(crate) use setup::{check_partitions, open_streams};
+pub(crate) use jetstream::Log;
+pub(crate) use setup::open_streams;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const SEND_TIMEOUT: Duration = Duration::from_secs(1);
@@ -43,7 +43,7 @@ pub(crate) struct Connection {
     since: Instant,
     heard_elsewhere: Mutex<Option<Instant>>,
     /// Since when JetStream has not answered reads, and appends.
-    unanswered: Mutex<[Option<Instant>; 2]>,
+    unanswered: Mutex<HashMap<jetstream::Purpose, Option<Instant>>>,
 }
 
 pub(crate) enum Unanswered {
@@ -64,9 +64,8 @@ pub(crate) struct Nats {
     requests: Mutex<HashMap<u64, oneshot::Sender<Message>>>,
     last_request: AtomicU64,
     pub(crate) connections: AtomicU64,
-    /// The log's stream as it was last seen.
-    pub(crate) log_state: Mutex<Option<StreamState>>,
-    is_log_missing: AtomicBool,
+    /// The partitions whose logs were missing when last asked for.
+    missing_logs: AtomicU64,
 }
 
 /// Takes a request off the list when its caller stops waiting.
@@ -91,8 +90,7 @@ impl Nats {
             requests: Mutex::default(),
             last_request: AtomicU64::new(0),
             connections: AtomicU64::new(0),
-            log_state: Mutex::default(),
-            is_log_missing: AtomicBool::new(false),
+            missing_logs: AtomicU64::new(0),
             settings,
         }
     }

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::jetstream::{Error, code};
 use super::{Connection, Nats, Unanswered, dial};
 use crate::cluster::log::Fault;
-use crate::config::Cluster;
+use crate::message::MAX_PARTITIONS;
 use crate::storage::counted;
 
-const MAX_PARTITIONS: u16 = 1;
 const USUAL_REPLICAS: u8 = 3;
 const PARTITIONS_KEY: &str = "caddis_partitions";
 const ASK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -19,23 +19,27 @@ const CREATE_TIMEOUT: Duration = Duration::from_secs(5);
 const TOO_FEW_SERVERS: u64 = 10005;
 const NEEDS_CLUSTER: u64 = 10074;
 
-/// False if there is no such cluster, and it may not be made. `may_create` must be false once anyone
+/// Gives the number of partitions, which must be `wanted` if that is given. Nothing if there is no
+/// such cluster, and it may not be made. `may_create` must be false once anyone
 /// is known to have read its log.
 ///
-/// The log's stream is made first. So checkpoints without a log mean that the log has been lost.
-pub(crate) async fn open_streams(nats: &Nats, may_create: bool) -> Result<bool, Fault> {
+/// The logs' streams are made first. So checkpoints without a log mean that the log has been lost.
+pub(crate) async fn open_streams(
+    nats: &Nats,
+    wanted: Option<u16>,
+    may_create: bool,
+) -> Result<Option<u16>, Fault> {
     let connection = nats.connection().ok_or_else(|| Fault::Unavailable(nats.out_of_reach()))?;
     check_one_cluster(nats, &connection).await?;
     let checkpoints = find(nats, &connection, &nats.checkpoint_stream()).await?;
-    let (name, partitions) = (&nats.settings.name, nats.settings.partitions);
-    let log = match find(nats, &connection, &nats.log_stream()).await? {
+    let name = &nats.settings.name;
+    let log = match find(nats, &connection, &nats.log_stream(0)).await? {
         Some(log) => log,
         None if checkpoints.is_some() => return Err(nats.vanished()),
-        None if !may_create => return Ok(false),
+        None if !may_create => return Ok(None),
         None => {
-            check_partitions(&nats.settings).map_err(Fault::Broken)?;
             let log =
-                create(nats, nats.log_stream(), nats.log_subject(), replicas(nats, &connection))
+                create(nats, nats.log_stream(0), nats.log_subject(0), replicas(nats, &connection))
                     .await?;
             info!("NATS has no cluster named {name}, so this begins an empty one");
             log
@@ -43,19 +47,31 @@ pub(crate) async fn open_streams(nats: &Nats, may_create: bool) -> Result<bool, 
     };
 
     let has = log["metadata"][PARTITIONS_KEY].as_str().and_then(|it| it.parse::<u16>().ok());
-    let has = has.ok_or_else(|| {
-        let stream = nats.log_stream();
+    let has = has.filter(|has| (1..=MAX_PARTITIONS).contains(has)).ok_or_else(|| {
+        let stream = nats.log_stream(0);
         Fault::Broken(format!(
             "the stream {stream} was not made by Caddis; choose another cluster.name"
         ))
     })?;
-    if has != partitions || has > MAX_PARTITIONS {
+    if let Some(partitions) = wanted.filter(|wanted| *wanted != has) {
         return Err(Fault::Broken(format!(
-            "the cluster {name} has {}, but cluster.partitions is {partitions} here, and this version of Caddis runs one",
+            "the cluster {name} has {}, but cluster.partitions is {partitions} here",
             counted(has.into(), "partition")
         )));
     }
     let replicas = log["num_replicas"].as_u64().and_then(|it| u8::try_from(it).ok()).unwrap_or(1);
+    let open_log =
+        async |partition| match find(nats, &connection, &nats.log_stream(partition)).await? {
+            Some(_) => Ok(()),
+            None if checkpoints.is_some() => {
+                nats.note_missing(partition, true);
+                Err(nats.vanished())
+            }
+            None => create(nats, nats.log_stream(partition), nats.log_subject(partition), replicas)
+                .await
+                .map(drop),
+        };
+    try_join_all((1..has).map(open_log)).await?;
     if checkpoints.is_none() {
         create(nats, nats.checkpoint_stream(), format!("{name}.checkpoint.>"), replicas).await?;
     }
@@ -70,16 +86,7 @@ pub(crate) async fn open_streams(nats: &Nats, may_create: bool) -> Result<bool, 
             "cluster.replicas has no effect on a cluster that exists, and this one has {replicas}"
         );
     }
-    Ok(true)
-}
-
-pub(crate) fn check_partitions(settings: &Cluster) -> Result<(), String> {
-    match settings.partitions {
-        ..=MAX_PARTITIONS => Ok(()),
-        many => Err(format!(
-            "cluster.partitions is {many}, but this version of Caddis runs a cluster with one partition"
-        )),
-    }
+    Ok(Some(has))
 }
 
 /// Its configuration.

@@ -21,8 +21,8 @@ pub(crate) struct Header {
     /// The node that relays, and its number for the link, which rises.
     pub(crate) relay: u64,
     pub(crate) link: u64,
-    /// The owner's.
-    pub(crate) epoch: u64,
+    /// The node that it relays to.
+    pub(crate) owner: u64,
     /// The link is over.
     pub(crate) is_reset: bool,
     /// 0 for a frame that only answers.
@@ -31,16 +31,16 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(crate) fn new(relay: u64, link: u64, epoch: u64) -> Self {
-        Self { relay, link, epoch, ..Self::default() }
+    pub(crate) fn new(relay: u64, link: u64, owner: u64) -> Self {
+        Self { relay, link, owner, ..Self::default() }
     }
 
     /// Takes it off the front of a frame.
     pub(crate) fn decode(frame: &mut Bytes) -> Option<Self> {
         (frame.len() >= HEADER_LEN && frame.get_u8() == FORMAT).then(|| {
             let is_reset = frame.get_u8() != 0;
-            let [relay, link, epoch, number, received] = [(); 5].map(|()| frame.get_u64());
-            Self { relay, link, epoch, is_reset, number, received }
+            let [relay, link, owner, number, received] = [(); 5].map(|()| frame.get_u64());
+            Self { relay, link, owner, is_reset, number, received }
         })
     }
 
@@ -51,7 +51,7 @@ impl Header {
     fn frame(self, payload: &[u8]) -> Bytes {
         let mut out = Vec::with_capacity(HEADER_LEN + payload.len());
         out.put_slice(&[FORMAT, self.is_reset.into()]);
-        let fields = [self.relay, self.link, self.epoch, self.number, self.received];
+        let fields = [self.relay, self.link, self.owner, self.number, self.received];
         fields.into_iter().for_each(|field| out.put_u64(field));
         out.put_slice(payload);
         out.into()

@@ -1,4 +1,4 @@
-//! The link between one node and the owner, which carries all of that node's clients.
+//! The link from one node to another, which carries its clients of all partitions that the other owns.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tokio::time::timeout_at;
 
 use super::channel::{Channel, Header, KEEP_ALIVE};
 use super::message::{self, Kind, MAX_BODY};
-use super::stream::{RelayStream, Slot};
+use super::stream::{RelayStream, Slot, Tenure};
 use crate::cluster::log::GIVE_UP_AFTER;
 use crate::connection::Clock;
 use crate::message::Time;
@@ -198,6 +198,25 @@ impl Link {
         drop(state);
         woken.into_iter().for_each(Waker::wake);
         self.has_work.notify_one();
+    }
+
+    /// Ends the streams of one tenure as `close` would, and counts them.
+    pub(crate) fn close_streams(&self, tenure: Tenure) -> usize {
+        let mut state = self.state.lock();
+        let slots = state.streams.iter_mut().filter(|(_, slot)| slot.tenure == tenure);
+        let cut: Vec<_> =
+            slots.filter_map(|(id, slot)| slot.cut().then(|| (*id, slot.waker.take()))).collect();
+        cut.iter().for_each(|(id, _)| state.send(Kind::Close, *id, &[], self));
+        drop(state);
+        cut.iter().flat_map(|(_, waker)| waker).for_each(Waker::wake_by_ref);
+        cut.len()
+    }
+
+    /// Whether it has no stream of this tenure, and nothing waits to be sent.
+    pub(crate) fn is_done_with(&self, tenure: Tenure) -> bool {
+        let state = self.state.lock();
+        state.is_closed
+            || (state.channel.is_idle() && state.streams.values().all(|it| it.tenure != tenure))
     }
 
     /// For when this node has a new connection to NATS.

@@ -11,4 +11,4 @@ mod tests;
 pub(crate) use channel::Header;
 pub(crate) use client::relay;
 pub(crate) use link::Link;
-pub(crate) use stream::RelayStream;
+pub(crate) use stream::{RelayStream, Tenure};

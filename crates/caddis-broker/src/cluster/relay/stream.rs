@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Link;
@@ -22,7 +23,26 @@ const MAX_WINDOW: u32 = 256 * 1024;
 const MAX_CREDIT_STEP: u32 = 32 * 1024;
 const QUICKLY: Duration = Duration::from_millis(100);
 
+/// A partition and an epoch of it. A stream ends with the tenure that it was opened for.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub(crate) struct Tenure(u64);
+
+impl Tenure {
+    pub(crate) fn new(partition: u16, epoch: u64) -> Self {
+        Self(epoch << u16::BITS | u64::from(partition))
+    }
+
+    pub(crate) fn partition(self) -> u16 {
+        self.0 as u16
+    }
+
+    pub(crate) fn epoch(self) -> u64 {
+        self.0 >> u16::BITS
+    }
+}
+
 pub(super) struct Slot {
+    pub(super) tenure: Tenure,
     input: VecDeque<u8>,
     error: Option<io::Error>,
     /// One task reads and writes.
@@ -42,6 +62,7 @@ pub(super) struct Slot {
 impl Default for Slot {
     fn default() -> Self {
         Self {
+            tenure: Tenure::default(),
             input: VecDeque::new(),
             error: None,
             waker: None,
@@ -74,6 +95,13 @@ impl Slot {
             self.error = error;
         }
         self.is_peer_gone |= is_peer_gone;
+    }
+
+    /// False if the other side has let go of it already.
+    pub(super) fn cut(&mut self) -> bool {
+        let was_open = !self.is_peer_gone;
+        self.end(Some(io::Error::other(RelayedClose(CloseCause::RelayLost))), true);
+        was_open
     }
 
     pub(super) fn unblock(&mut self) -> Option<Waker> {
@@ -117,6 +145,10 @@ fn broken() -> io::Error {
 impl RelayStream {
     pub(super) fn new(link: Arc<Link>, id: u64) -> Self {
         Self { link, id }
+    }
+
+    pub(crate) fn set_tenure(&self, tenure: Tenure) {
+        self.link.state.lock().streams.entry(self.id).and_modify(|slot| slot.tenure = tenure);
     }
 
     /// How much a write would take now. Nothing once nobody reads.

@@ -11,11 +11,11 @@ use async_nats::Subject;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
+use tracing::{Instrument, Span, info_span, warn};
 
-use super::log::{Fault, Volume};
+use super::log::{Cache, Fault, Volume};
 use super::members::Role;
-use super::node::Reloaded;
+use super::node::{Part, Reloaded};
 use super::volume::CacheDirectory;
 use super::{Core, Node, monitor};
 use crate::connection::{Shared, TaskGuard};
@@ -27,9 +27,9 @@ const CLOSING_TIME: Duration = Duration::from_millis(600);
 const LOOK_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The parts of a broker that lie above the cluster.
-pub(crate) trait Host: Send + Sync + 'static {
+pub(crate) trait Host: Clone + Send + Sync + 'static {
     /// An empty router for one time as the owner.
-    fn new_broker(&self) -> Arc<Shared>;
+    fn new_broker(&self, partition: u16) -> Arc<Shared>;
 
     /// Starts its timers, reports, bridges and API, once it is restored.
     fn start_broker(
@@ -40,7 +40,7 @@ pub(crate) trait Host: Send + Sync + 'static {
     ) -> impl Future<Output = Core> + Send;
 
     /// It has been stopped.
-    fn forget_broker(&self) -> impl Future<Output = ()> + Send;
+    fn forget_broker(&self, partition: u16) -> impl Future<Output = ()> + Send;
 
     fn reload(&self) -> impl Future<Output = Reloaded> + Send;
 }
@@ -67,18 +67,46 @@ pub(crate) async fn run(node: Arc<Node>, host: impl Host, guard: TaskGuard) {
                 std::future::pending().await
             })
             .await;
-        node.has_changed.notify_one();
+        node.update(|own| own.role = Role::Stopped);
         closing.cancel();
     };
     let live = async {
-        let roles = Roles { node: &node, host: &host, closing: &closing };
         tokio::select! {
-            outcome = roles.live() => outcome.unwrap_or_else(|why| cx.fail(why)),
+            outcome = run_partitions(&node, &host, &closing) => outcome.unwrap_or_else(|why| cx.fail(why)),
             never = answer_reloads(&node, &host, asked) => match never {},
         }
     };
     tokio::join!(watch, live);
     leave(&node).await;
+}
+
+/// An error is why the node cannot start.
+async fn run_partitions(
+    node: &Arc<Node>,
+    host: &impl Host,
+    closing: &CancellationToken,
+) -> Result<(), String> {
+    let first = Roles { node, part: &node.parts[0], host, closing };
+    let Some(caches) = closing.run_until_cancelled(first.join()).await else { return Ok(()) };
+    let mut tasks = tokio::task::JoinSet::new();
+    for (number, cache) in caches?.into_iter().enumerate() {
+        let span =
+            if node.parts.len() > 1 { info_span!("partition", number) } else { Span::none() };
+        let (node, host, closing) = (node.clone(), host.clone(), closing.clone());
+        let live = async move {
+            let roles =
+                Roles { node: &node, part: &node.parts[number], host: &host, closing: &closing };
+            roles.live(cache).await
+        };
+        tasks.spawn(live.instrument(span));
+    }
+    // The others hand over before the node stops.
+    while let Some(ended) = tasks.join_next().await {
+        let ended =
+            ended.unwrap_or_else(|_| Err("one of the cluster's tasks has panicked".to_owned()));
+        ended.unwrap_or_else(|why| node.front.services.router.cx.fail(why));
+    }
+    Ok(())
 }
 
 async fn answer_reloads(
@@ -103,35 +131,33 @@ async fn until(limit: Duration, is_done: impl Fn() -> bool) {
 /// The owner has been told to disconnect this node's clients.
 async fn leave(node: &Node) {
     node.update(|own| own.role = Role::Stopped);
-    let link = node.uplink.lock().clone();
-    if let Some(link) = link {
-        until(2 * CLOSING_TIME, || link.is_idle()).await;
-        link.close();
-    }
+    let links: Vec<_> = node.uplinks.lock().values().cloned().collect();
+    until(2 * CLOSING_TIME, || links.iter().all(|link| link.is_idle())).await;
+    links.iter().chain(&node.downlinks()).for_each(|link| link.close());
     let mut own = node.own();
     own.counts.serial += 1 << 32;
     let last_words = serde_json::to_vec(&own).unwrap_or_default();
     node.nats.send(node.nats.broadcast_subject(), last_words.into()).await;
     tokio::task::yield_now().await;
     node.nats.flush().await;
-    node.route.send_replace(super::clients::Route::Nowhere);
+    node.parts
+        .iter()
+        .for_each(|part| drop(part.route.send_replace(super::clients::Route::Nowhere)));
 }
 
 struct Roles<'a, H> {
     node: &'a Arc<Node>,
+    part: &'a Part,
     host: &'a H,
     closing: &'a CancellationToken,
 }
 
 impl<H: Host> Roles<'_, H> {
     /// An error is why the node cannot start.
-    async fn live(&self) -> Result<(), String> {
-        let Some(joined) = self.closing.run_until_cancelled(self.join()).await else {
-            return Ok(());
-        };
-        let (mut cache, mut troubles) = (joined?, Troubles::default());
+    async fn live(&self, mut cache: Cache<CacheDirectory>) -> Result<(), String> {
+        let mut troubles = Troubles::default();
         while let Some(claimed) =
-            self.closing.run_until_cancelled(self.follow(&mut cache, &mut troubles)).await
+            self.closing.run_until_cancelled(self.stand_by(&mut cache, &mut troubles)).await
         {
             let outcome = match claimed {
                 Ok((writer, why)) => self.own(writer, why, &cache).await,

@@ -11,12 +11,16 @@ use tracing::{error, info, warn};
 use super::{Host, Roles, until};
 use crate::cluster::commits::HEARTBEAT_INTERVAL;
 use crate::cluster::log::{Cache, Engine, Fault, Follower, Standby, Vacancy, Volume, Writer};
-use crate::cluster::members::Role;
-use crate::cluster::nats::{Nats, open_streams};
+use crate::cluster::members::{self, Role};
+use crate::cluster::nats::{Log, open_streams};
+use crate::cluster::node::Duty;
 use crate::cluster::volume::CacheDirectory;
 use crate::store::StoreError;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(900);
+/// How long a node that is not the standby leaves a vacant log to the one that is.
+const FALL_BACK_AFTER: Duration = Duration::from_secs(3);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// A server that has just come back may answer wrongly for a moment.
@@ -50,7 +54,7 @@ impl<'a, H: Host> Roles<'a, H> {
         cache: &mut Cache<CacheDirectory>,
         troubles: &mut Troubles,
     ) {
-        self.node.update(|own| own.role = Role::CatchingUp);
+        self.node.update_part(self.part, |own, _| own.role = Some(Role::CatchingUp));
         loop {
             self.report(&Fault::Cache(error), troubles, cache);
             sleep(CACHE_RETRY).await;
@@ -59,31 +63,41 @@ impl<'a, H: Host> Roles<'a, H> {
         }
     }
 
-    pub(super) async fn join(&self) -> Result<Cache<CacheDirectory>, String> {
+    /// Gives the cache of each partition.
+    pub(super) async fn join(&self) -> Result<Vec<Cache<CacheDirectory>>, String> {
         let (node, cx) = (self.node, &self.node.front.services.router.cx);
-        let (directory, name) = (cx.config.storage.dir.clone(), cx.config.cluster.name.clone());
-        let locked =
-            tokio::task::spawn_blocking(move || CacheDirectory::lock(directory.as_deref(), &name))
-                .await;
-        let locked = locked.map_err(|error| error.to_string())?;
-        let volume =
-            locked.map_err(|it| format!("{} cannot be used: {}", it.path.display(), it.problem))?;
-        let file = volume.file();
-        let unusable = |error: StoreError| format!("{} cannot be used: {error}", file.display());
-        let cache = Cache::open(Arc::new(volume), cx.budget.clone()).await.map_err(unusable)?;
-        let has_read = cache.position().await.map_err(unusable)?.sequence > 0;
+        let (mut caches, mut has_read) = (Vec::new(), false);
+        for partition in node.partitions() {
+            let (directory, name) = (cx.config.storage.dir.clone(), cx.config.cluster.name.clone());
+            let lock = move || CacheDirectory::lock(directory.as_deref(), (&name, partition));
+            let locked =
+                tokio::task::spawn_blocking(lock).await.map_err(|error| error.to_string())?;
+            let volume = locked
+                .map_err(|it| format!("{} cannot be used: {}", it.path.display(), it.problem))?;
+            let file = volume.file();
+            let unusable =
+                |error: StoreError| format!("{} cannot be used: {error}", file.display());
+            let cache = Cache::open(Arc::new(volume), cx.budget.clone()).await.map_err(unusable)?;
+            has_read |= cache.position().await.map_err(unusable)?.sequence > 0;
+            caches.push(cache);
+        }
 
         let mut troubles = Troubles::default();
         loop {
             until(Duration::MAX / 4, || node.own.lock().has_joined).await;
-            let is_known = has_read || node.members.live().iter().any(|member| member.log_id != 0);
-            let fault = match open_streams(&node.nats, !is_known).await {
-                Ok(true) => return Ok(cache),
-                Ok(false) => node.nats.vanished(),
+            let is_known =
+                has_read || node.members.live().iter().any(|member| member.has_read_a_log());
+            let fault = match open_streams(&node.nats, Some(node.partitions().end), !is_known).await
+            {
+                Ok(Some(_)) => {
+                    node.update_part(self.part, |own, _| own.trouble = None);
+                    return Ok(caches);
+                }
+                Ok(None) => node.nats.vanished(),
                 Err(fault) => fault,
             };
-            if self.report(&fault, &mut troubles, &cache) {
-                return Err(self.advised(&fault, &cache));
+            if self.report(&fault, &mut troubles, &caches[0]) {
+                return Err(self.advised(&fault, &caches[0]));
             }
             sleep(POLL_INTERVAL).await;
         }
@@ -110,7 +124,7 @@ impl<'a, H: Host> Roles<'a, H> {
             );
             troubles.logged.clone_from(&words);
         }
-        self.node.own.lock().trouble = Some(words);
+        self.node.update_part(self.part, |own, _| own.trouble = Some(words));
         is_lasting && !has_started
     }
 
@@ -124,13 +138,32 @@ impl<'a, H: Host> Roles<'a, H> {
         )
     }
 
-    /// Returns once it has claimed the log, with the reason.
-    pub(super) async fn follow(
+    /// Follows the log whenever the plan asks for that. Returns once it has claimed it, with the reason.
+    pub(super) async fn stand_by(
         &self,
         cache: &mut Cache<CacheDirectory>,
         troubles: &mut Troubles,
-    ) -> Result<(Writer<'a, Nats>, String), Fault> {
-        let (node, mut standby) = (self.node, Standby::new(self.node.nats.now()));
+    ) -> Result<(Writer<'a, Log>, String), Fault> {
+        let mut duty = self.part.duty.subscribe();
+        loop {
+            let _ = duty.wait_for(|duty| *duty != Duty::Nothing).await;
+            self.node.update_part(self.part, |own, _| own.role = Some(Role::CatchingUp));
+            if let Some(claimed) = self.follow(cache, troubles).await? {
+                return Ok(claimed);
+            }
+            self.node.update_part(self.part, |own, place| {
+                (own.role, own.trouble, place.lag) = (None, None, 0)
+            });
+        }
+    }
+
+    async fn follow(
+        &self,
+        cache: &mut Cache<CacheDirectory>,
+        troubles: &mut Troubles,
+    ) -> Result<Option<(Writer<'a, Log>, String)>, Fault> {
+        let (node, part, mut vacant_since) = (self.node, self.part, None);
+        let mut standby = Standby::new(part.log.now());
         let reported_at = Mutex::new(Instant::now());
         let is_report_due = || {
             let at = &mut *reported_at.lock();
@@ -138,9 +171,9 @@ impl<'a, H: Host> Roles<'a, H> {
         };
         let loading = |done: u64, size: Option<u64>| {
             let size = size.unwrap_or(0).div_ceil(1024);
-            if done <= node.nats.chunk_size() as u64 {
+            if done <= part.log.chunk_size() as u64 {
                 info!("loading a checkpoint of {size} KiB");
-                node.update(|own| own.role = Role::CatchingUp);
+                node.update_part(part, |own, _| own.role = Some(Role::CatchingUp));
             } else if is_report_due() {
                 info!("catching up: {} of the checkpoint's {size} KiB are loaded", done / 1024);
             }
@@ -149,23 +182,29 @@ impl<'a, H: Host> Roles<'a, H> {
             if let Some(last) = last.filter(|last| *last > sequence && is_report_due()) {
                 info!("catching up: {sequence} of the log's {last} entries are read");
             }
-            let counts = &mut node.own.lock().counts;
-            (counts.sequence, counts.lag) = (sequence, last.unwrap_or(sequence) - sequence);
+            let lag = last.unwrap_or(sequence) - sequence;
+            node.update_part(part, |_, place| (place.sequence, place.lag) = (sequence, lag));
         };
-        let mut follower = Follower::new(&node.nats, cache).await?;
-        loop {
+        let mut follower = Follower::new(&part.log, cache).await?;
+        while *part.duty.borrow() != Duty::Nothing {
+            let before = follower.tip().sequence;
             *reported_at.lock() = Instant::now();
             let mut outcome = follower.catch_up(&loading, &reading).await;
             let (tip, lease) = (follower.tip(), follower.lease());
-            node.update(|own| {
-                (own.log_id, own.counts.sequence) = (tip.log_id, tip.sequence);
+            node.update_part(part, |own, place| {
+                (own.log_id, place.sequence) = (tip.log_id, tip.sequence);
                 own.epoch = lease.map_or(own.epoch, |lease| lease.epoch);
-                own.role = if outcome.is_ok() { Role::Standby } else { own.role };
+                own.role = if outcome.is_ok() { Some(Role::Standby) } else { own.role };
             });
-            if let Some(vacancy) = standby.judge(&follower, outcome.is_ok()).await {
-                outcome = match follower.claim(&node.appends).await {
+            let vacancy = standby.judge(&follower, outcome.is_ok()).await;
+            vacant_since = vacancy.map(|_| vacant_since.unwrap_or_else(Instant::now));
+            let is_first_in_line = *part.duty.borrow() == Duty::StandBy
+                || vacancy == Some(Vacancy::Abandoned)
+                || vacant_since.is_some_and(|since| since.elapsed() >= FALL_BACK_AFTER);
+            if let Some(vacancy) = vacancy.filter(|_| is_first_in_line) {
+                outcome = match follower.claim(&part.appends).await {
                     Ok(writer) => {
-                        return Ok((writer, self.explain(vacancy, lease.map(|it| it.owner))));
+                        return Ok(Some((writer, self.explain(vacancy, lease.map(|it| it.owner)))));
                     }
                     Err(Fault::Fenced) => Ok(()),
                     Err(fault) => Err(fault),
@@ -178,19 +217,27 @@ impl<'a, H: Host> Roles<'a, H> {
             }
             let pause = match outcome {
                 Ok(()) => {
-                    (*troubles, node.own.lock().trouble) = (Troubles::default(), None);
+                    *troubles = Troubles::default();
+                    node.update_part(part, |own, _| own.trouble = None);
                     // An owner that is about to release has said so.
-                    let is_watchful = node.members.owner(0).is_none()
-                        && standby.has_grown_lately(node.nats.now());
-                    if is_watchful { RETRY_PAUSE / 2 } else { POLL_INTERVAL }
+                    let is_watchful =
+                        members::owner(&node.members.live(), part.number.into(), 0).is_none();
+                    // Many partitions that are polled often would keep an idle cluster busy.
+                    let is_idle = node.parts.len() > 1 && tip.sequence <= before + 1;
+                    match (is_watchful, standby.has_grown_lately(part.log.now())) {
+                        (true, true) => RETRY_PAUSE / 2,
+                        (false, true) if is_idle => IDLE_POLL_INTERVAL,
+                        _ => POLL_INTERVAL,
+                    }
                 }
                 Err(fault @ Fault::Cache(_)) => return Err(fault),
                 Err(fault) if self.report(&fault, troubles, follower.cache()) => return Err(fault),
                 Err(Fault::Unavailable(_)) => RETRY_PAUSE,
                 Err(_) => HEARTBEAT_INTERVAL,
             };
-            let _ = timeout(pause, node.has_news.notified()).await;
+            let _ = timeout(pause, part.has_news.notified()).await;
         }
+        Ok(None)
     }
 
     fn explain(&self, vacancy: Vacancy, owner: Option<u64>) -> String {

@@ -243,7 +243,23 @@ impl Machine {
         died_at: Time,
         now: Time,
     ) -> Result<Self, StoreError> {
-        let world = World::with(&format!("storage.dir = \"unused\"\n{settings}"));
+        Self::start((settings, 0), disk, died_at, now)
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(super) fn of_partition(settings: &str, partition: u16) -> Self {
+        Self::start((settings, partition), Disk::with_empty_store(), Time::START, Time::START)
+            .unwrap()
+    }
+
+    fn start(
+        (settings, partition): (&str, u16),
+        disk: Disk,
+        died_at: Time,
+        now: Time,
+    ) -> Result<Self, StoreError> {
+        let world =
+            World::of_partition(&format!("storage.dir = \"unused\"\n{settings}"), partition);
         let store = Store::open(disk.opener(), &world.router().cx.budget, |_, _| {})?;
         world.jump_to(now);
         storage::restore(world.router(), &store, died_at, now)?;

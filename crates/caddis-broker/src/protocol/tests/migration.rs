@@ -29,6 +29,7 @@ fn contents(disk: &Disk) -> Result<Vec<String>, StoreError> {
             it.replays,
             it.consumer_state
         )),
+        Restored::Peer(..) | Restored::Deletion(..) => panic!("a single broker has no partitions"),
         Restored::Queue(key, row) => {
             lines.push(format!("{row:?}"));
             reads.push(Read { key, wanted: Wanted::Backlog(0..row.position.end, usize::MAX) });

@@ -22,6 +22,8 @@ mod log;
 mod migration;
 mod pace;
 mod packets;
+#[cfg(feature = "cluster")]
+mod partitions;
 mod properties;
 mod queues;
 mod retained;

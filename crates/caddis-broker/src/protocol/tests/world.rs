@@ -27,7 +27,7 @@ use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::protocol::{Arrival, Client, Services};
 use crate::router::Router;
-use crate::transaction::Saving;
+use crate::transaction::{self, Memory, Saving};
 
 #[derive(Default)]
 struct Events {
@@ -166,10 +166,20 @@ impl World {
     }
 
     pub(super) fn with_methods(settings: &str, methods: Vec<Arc<dyn AuthMethod>>) -> Self {
+        Self::start(settings, methods, 0)
+    }
+
+    #[cfg(feature = "storage")]
+    pub(super) fn of_partition(settings: &str, partition: u16) -> Self {
+        Self::start(settings, Vec::new(), partition)
+    }
+
+    fn start(settings: &str, methods: Vec<Arc<dyn AuthMethod>>, partition: u16) -> Self {
         let (config, events) = (Config::from_toml(settings).unwrap(), Arc::<Events>::default());
         let access = Access::new(&config, methods, None).unwrap();
-        let saving = Saving::of(&config);
-        let services = Arc::new(Services::new(config, saving, access, events.clone()));
+        let (saving, memory) = (Saving::of(&config), Memory::new(config.limits.memory_budget));
+        let cx = transaction::Context::new(config, saving, memory, events.clone());
+        let services = Arc::new(Services::of(cx.of_partition(partition), access));
         Self(Rc::new(Shared {
             broker: Arc::new(connection::Shared {
                 services,

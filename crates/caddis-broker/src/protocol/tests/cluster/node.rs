@@ -19,6 +19,7 @@ use tokio::time::sleep;
 use super::super::disk::Disk;
 use super::super::world::World;
 use super::engine::{Condition, Connection, Process, Servers};
+use super::links::Owner;
 use crate::cluster::log::{
     Appends, Body, Cache, Engine, Fault, Follower, Standby, Volume, Writer, checkpoint,
 };
@@ -72,7 +73,7 @@ impl Volume for Disks {
 #[derive(Default)]
 pub(super) struct State {
     /// Its broker, for as long as it takes itself for the owner.
-    pub(super) world: Option<World>,
+    pub(super) owner: Option<Owner>,
     pub(super) hands_over: bool,
     /// In microseconds.
     pub(super) calendar: u64,
@@ -92,7 +93,7 @@ impl Node {
     pub(super) fn start(
         servers: &Arc<Mutex<Servers>>,
         disks: Arc<Disks>,
-        settings: &str,
+        (settings, partition): (&str, u16),
         instance: u64,
     ) -> Self {
         servers.lock().processes.insert(instance, Process::default());
@@ -100,7 +101,7 @@ impl Node {
             (Rc::<RefCell<State>>::default(), Connection { servers: servers.clone(), instance });
         let (own, volume, settings) = (state.clone(), disks.clone(), settings.to_owned());
         let task = tokio::task::spawn_local(async move {
-            let mut life = pin!(live(&engine, volume, &settings, &own));
+            let mut life = pin!(live(&engine, volume, (&settings, partition), &own));
             poll_fn(|cx| {
                 own.borrow_mut().waker = Some(cx.waker().clone());
                 let is_paused =
@@ -129,16 +130,21 @@ impl Drop for Node {
     }
 }
 
-async fn live(engine: &Connection, disks: Arc<Disks>, settings: &str, state: &RefCell<State>) {
+async fn live(
+    engine: &Connection,
+    disks: Arc<Disks>,
+    (settings, partition): (&str, u16),
+    state: &RefCell<State>,
+) {
     let mut cache = Cache::open(disks, Budget::new(512 * 1024)).await.unwrap();
     let (appends, mut random) = (Appends::default(), Rng::with_seed(engine.instance));
     loop {
         let mut writer = follow(engine, &mut cache, &appends).await;
-        let (world, at) = (World::with(settings), cache.store.header().at);
+        let (world, at) = (World::of_partition(settings, partition), cache.store.header().at);
         let now = at.time_at(state.borrow().calendar);
         world.jump_to(now);
         storage::restore(world.router(), &cache.store, at.time.max(Time::START), now).unwrap();
-        state.borrow_mut().world = Some(world.clone());
+        state.borrow_mut().owner = Some(Owner { world: world.clone(), epoch: writer.epoch() });
         let mut checkpoints = Rng::with_seed(random.u64(..));
         tokio::select! {
             biased;
@@ -146,7 +152,7 @@ async fn live(engine: &Connection, disks: Arc<Disks>, settings: &str, state: &Re
             () = save_checkpoints(engine, &cache.store, &mut checkpoints) => {}
         }
         world.step_down();
-        state.borrow_mut().world = None;
+        state.borrow_mut().owner = None;
         if std::mem::take(&mut state.borrow_mut().hands_over) {
             sleep(Duration::from_secs(1)).await;
         }
@@ -183,7 +189,8 @@ async fn commit(
     let journal = router.cx.journal.as_ref().unwrap();
     let (committer, mut progress) = (Committer::new(router, journal, store), Progress::new(store));
     while !state.borrow().hands_over {
-        world.pass_millis(1);
+        // Partitions have chores that fall due within seconds.
+        world.pass_millis(if router.peers.is_some() { 150 } else { 1 });
         let now = || Moment { time: world.now(), unix_micros: state.borrow().calendar };
         let sealed = committer.seal(&mut progress, now, true).unwrap();
         let record = sealed.record.as_ref().unwrap();

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use super::super::packets::*;
+use super::Owners;
 
 /// It subscribes to one new topic after another, and after each SUBACK the other client publishes there.
 #[derive(Default)]
@@ -21,8 +22,8 @@ pub(super) struct Probe {
     received: Vec<u32>,
 }
 
-fn open(world: &World, connect: Connect) -> Option<Device> {
-    let device = world.open(Version::V5);
+fn open(owners: &Owners, connect: Connect) -> Option<Device> {
+    let device = owners.of(&connect.client_id)?.open(Version::V5);
     device.send(Packet::Connect(Box::new(connect)));
     Some(device)
 }
@@ -32,25 +33,25 @@ fn number(publish: &Publish) -> u32 {
 }
 
 impl Probe {
-    pub(super) fn reconnect_subscriber(&mut self, world: &World) {
-        self.subscriber = open(world, resume("late", u32::MAX, []));
+    pub(super) fn reconnect_subscriber(&mut self, owners: &Owners) {
+        self.subscriber = open(owners, resume("late", u32::MAX, []));
         self.is_waiting &= self.is_subscribed;
     }
 
-    fn reconnect_publisher(&mut self, world: &World) {
+    fn reconnect_publisher(&mut self, owners: &Owners) {
         self.connections += 1;
         let mut connect = with_will(connect("prompt", []), []);
         let will = connect.will.as_mut().unwrap();
         (will.topic, will.retain) = (format!("gone/{}", self.connections), true);
-        self.publisher = open(world, connect);
+        self.publisher = open(owners, connect);
         self.is_waiting &= !self.is_subscribed;
     }
 
-    pub(super) fn step(&mut self, world: &World, random: &mut Rng) {
+    pub(super) fn step(&mut self, owners: &Owners, random: &mut Rng) {
         let topic = format!("late/{}", self.topic);
         match (&self.subscriber, &self.publisher, random.u8(..24)) {
-            (None, ..) | (.., 0..3) => self.reconnect_subscriber(world),
-            (_, None, _) | (.., 3) => self.reconnect_publisher(world),
+            (None, ..) | (.., 0..3) => self.reconnect_subscriber(owners),
+            (_, None, _) | (.., 3) => self.reconnect_publisher(owners),
             _ if std::mem::replace(&mut self.is_waiting, true) => {}
             (_, Some(publisher), _) if self.is_subscribed => {
                 publisher.start_publish(message(&topic, "", Q1))
@@ -88,12 +89,15 @@ impl Probe {
         }
     }
 
-    /// Gives the client that will be sent the retained wills.
-    pub(super) fn end(&mut self, world: &World) -> Device {
+    pub(super) fn end(&mut self, owners: &Owners) {
         // An earlier connection may still be open here, if the later ones went to a deposed owner.
-        self.publisher = open(world, connect("prompt", []));
+        self.publisher = open(owners, connect("prompt", []));
         self.has_ended = true;
-        let watcher = open(world, connect("watcher", [])).unwrap();
+    }
+
+    /// Gives the client that will be sent the retained wills.
+    pub(super) fn watch(owners: &Owners) -> Device {
+        let watcher = open(owners, connect("watcher", [])).unwrap();
         watcher.send(subscribe("gone/#", Q0, []));
         watcher
     }

@@ -1,5 +1,8 @@
 //! The API on a cluster's node, which passes most requests on to the owner.
 
+mod fan_out;
+mod merge;
+
 use std::sync::Arc;
 
 use axum::Json;
@@ -32,22 +35,36 @@ pub(super) async fn forward(
     next: Next,
 ) -> Response {
     let path = request.uri().path();
+    let is_partitioned = node.partitions().len() > 1;
+    if path == "/metrics" && is_partitioned {
+        let (head, body) = request.into_parts();
+        return match fan_out::own_metrics(&node, &head).await {
+            Some(metrics) => metrics,
+            None => next.run(Request::from_parts(head, body)).await,
+        };
+    }
     let is_owners = (path.starts_with("/api/v1/") && !OWN_ROUTES.contains(&path))
-        || (path == "/metrics" && node.is_owner());
+        || (path == "/metrics" && node.owns(0));
     if !is_owners {
         return next.run(request).await;
+    } else if is_partitioned && path == "/api/v1/backup" {
+        let words = "a cluster with several partitions has no single store to copy";
+        return ApiError::new(StatusCode::CONFLICT, words).into_response();
+    } else if is_partitioned && path != "/api/v1/publish" && !path.starts_with("/api/v1/retained") {
+        return fan_out::ask_all(&node, request).await.into_response();
     }
-    ask_owner(&node, request)
+    // Every partition has the retained messages. To keep to one keeps the order of requests.
+    ask_owner(&node, node.first_served(), request)
         .await
         .unwrap_or_else(|why| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response())
 }
 
-async fn ask_owner(node: &Node, mut request: Request) -> Result<Response, String> {
+async fn ask_owner(node: &Node, partition: u16, mut request: Request) -> Result<Response, String> {
     let lost = |_| {
         "the cluster's owner did not answer, and may or may not have done what was asked".to_owned()
     };
     let (mut sender, connection) =
-        http1::handshake(TokioIo::new(node.open_api().await?)).await.map_err(lost)?;
+        http1::handshake(TokioIo::new(node.open_api(partition).await?)).await.map_err(lost)?;
     tokio::spawn(connection);
     *request.version_mut() = Version::HTTP_11;
     for name in [header::AUTHORIZATION, header::CONNECTION, header::EXPECT] {
