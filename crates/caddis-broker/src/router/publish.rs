@@ -8,7 +8,7 @@ use caddis_codec::QoS;
 
 use super::peers::{Outbox, for_subscribers};
 use super::retained::is_report;
-use super::{Peers, Route, Router};
+use super::{Route, Router};
 use crate::auth::Rights;
 use crate::events::{Advice, DropCause, Event, Refusal};
 use crate::message::{
@@ -138,10 +138,7 @@ impl Router {
         }
         // Nothing acknowledges QoS 0, so its publisher has no commit to wait for.
         let is_acknowledged = message.qos != QoS::AtMostOnce;
-        tx.awaited_if(is_acknowledged, |tx| {
-            let incoming = Incoming::new(message, origin.publisher, &self.cx.envelopes, tx.now);
-            self.deliver(incoming, origin, route, tx)
-        })?;
+        tx.awaited_if(is_acknowledged, |tx| self.deliver(message, origin, route, tx))?;
         Ok(Published::Accepted)
     }
 
@@ -158,23 +155,31 @@ impl Router {
         Ok(())
     }
 
-    /// The other partitions that get a message.
-    #[inline]
-    fn links_for(&self, message: &MessageRef<'_>, route: &Route) -> Option<(&Peers, u64)> {
-        let peers = self.peers.as_deref().filter(|_| route.from_peer.is_none())?;
+    /// Visits the queue of each other partition that gets the message.
+    #[inline(never)]
+    fn for_each_link(
+        &self,
+        message: MessageRef<'_>,
+        route: &Route,
+        visit: &mut dyn FnMut(&mut Outbox, &DeliveryOptions),
+    ) {
+        let Some(peers) = self.peers.as_ref().filter(|_| route.from_peer.is_none()) else { return };
         let is_for_all = message.retain && !is_report(message.topic);
-        Some((peers, if is_for_all { peers.own.others() } else { route.partitions }))
+        for to in each_partition(if is_for_all { peers.own.others() } else { route.partitions }) {
+            visit(&mut peers.outbox(to), &for_subscribers(&message));
+        }
     }
 
     #[inline(always)]
     fn deliver(
         &self,
-        mut incoming: Incoming<'_>,
+        message: MessageRef<'_>,
         origin: Origin<'_>,
         route: &mut Route,
         tx: &mut Transaction<'_>,
     ) -> Result<(), Refusal> {
-        let (message, client_id) = (incoming.message, origin.publisher.map(|it| &*it.client_id));
+        let client_id = origin.publisher.map(|publisher| &*publisher.client_id);
+        let mut incoming = Incoming::new(message, origin.publisher, &self.cx.envelopes, tx.now);
         // Subscribers get a topic's retained messages in the order in which they replace each other.
         let _in_order = message.retain.then(|| self.retained.lock_topic(message.topic));
         if route.len() == 1 && !message.retain && message.size() < SPLICE_FROM {
@@ -192,19 +197,18 @@ impl Router {
             let MessageRef { topic, payload, qos, retain, .. } = message;
             self.cx.report(&Event::Routed { client_id, topic, payload, qos, retain });
         }
-        self.offer(&mut incoming, origin, route, tx);
+        self.offer((message, &mut incoming), origin, route, tx);
         Ok(())
     }
 
     #[inline(always)]
     pub(super) fn offer(
         &self,
-        incoming: &mut Incoming<'_>,
+        (message, incoming): (MessageRef<'_>, &mut Incoming<'_>),
         origin: Origin<'_>,
         route: &Route,
         tx: &mut Transaction<'_>,
     ) {
-        let message = incoming.message;
         let mut offer =
             |mut to: Recipient<'_>, options: &DeliveryOptions, tx: &mut Transaction<'_>| {
                 // Were it to leave before its id is saved, a crash could make the publisher's resend a second copy.
@@ -227,10 +231,10 @@ impl Router {
         for group in &route.groups {
             group.offer(&message, route.from_peer, tx, &mut offer);
         }
-        if let Some((peers, set)) = self.links_for(&message, route) {
-            for to in each_partition(set) {
-                peers.outbox(to).push(incoming, &for_subscribers(&message), tx);
-            }
+        if self.peers.is_some() {
+            self.for_each_link(incoming.message, route, &mut |outbox, options| {
+                outbox.push(incoming, options, tx);
+            });
         }
         for (session, denial) in &route.denied {
             tx.report_drop(&session.client_id, message.topic, DropCause::Denied(denial.clone()));
@@ -298,10 +302,12 @@ impl Router {
                 }
                 Ok(None)
             };
-        if let Some((peers, set)) = self.links_for(message, route) {
-            for to in each_partition(set) {
-                ask(Recipient::Link(&mut peers.outbox(to)), &for_subscribers(message), tx)?;
-            }
+        if self.peers.is_some() {
+            let mut refusal = None;
+            self.for_each_link(*message, route, &mut |outbox, options| {
+                refusal = refusal.take().or(ask(Recipient::Link(outbox), options, tx).err());
+            });
+            refusal.map_or(Ok(()), Err)?;
         }
         for target in route.sessions.iter().filter(|_| message.qos != QoS::AtMostOnce) {
             ask(Recipient::Session(&mut target.session.lock()), &target.options(message), tx)?;

@@ -45,6 +45,8 @@ pub(crate) struct Route {
     pub(super) denied: Vec<(Arc<Session>, Denial)>,
     /// The other partitions that have a filter for it.
     pub(super) partitions: u64,
+    /// To count them for each message would cost a single broker too.
+    partition_count: usize,
     /// There if its messages come from another partition, which has seen to the groups and to all
     /// other partitions. For a group's message, it has those where no member may read it.
     pub(super) from_peer: Option<u64>,
@@ -70,7 +72,7 @@ impl Route {
         self.sessions.clear();
         self.groups.clear();
         self.denied.clear();
-        self.partitions = 0;
+        (self.partitions, self.partition_count) = (0, 0);
     }
 
     #[inline]
@@ -89,7 +91,7 @@ impl Route {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.sessions.len() + self.groups.len() + self.partitions.count_ones() as usize
+        self.sessions.len() + self.groups.len() + self.partition_count
     }
 
     /// One copy for each session, at the highest QoS and with every identifier [MQTT-3.3.4-2, -4].
@@ -150,6 +152,7 @@ impl Subscriptions {
         } else if let partitions @ 1.. = table.remote.matching(topic) {
             // Each partition makes the broker's reports itself.
             route.partitions = if is_report(topic) { 0 } else { partitions };
+            route.partition_count = route.partitions.count_ones() as usize;
         }
         let has_rules = table.rules.is_some();
         drop(table);

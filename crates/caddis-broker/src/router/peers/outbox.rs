@@ -81,6 +81,7 @@ impl Outbox {
         self.waker.take().into_iter().for_each(Waker::wake);
     }
 
+    #[inline(never)]
     pub(in crate::router) fn push(
         &mut self,
         incoming: &mut Incoming<'_>,

@@ -56,7 +56,7 @@ impl Router {
                 tx.work += self.subscriptions.update_route(route, message.topic, None);
             }
         }
-        self.offer(&mut incoming, origin, route, tx);
+        self.offer((stored.view(), &mut incoming), origin, route, tx);
         Published::Accepted
     }
 
