@@ -8,7 +8,7 @@ use caddis_codec::Version;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 
-use crate::compare::{Broker, Case, Size};
+use crate::compare::{Broker, Case, Part, Size};
 use crate::scenario::{SCENARIOS, Scenario};
 
 /// Measures MQTT brokers.
@@ -31,6 +31,8 @@ pub(crate) enum Command {
     Strain(StrainArgs),
     /// Starts three NATS servers and three nodes, and measures the cluster against NATS itself.
     Cluster(ClusterArgs),
+    /// Measures what 12 partitions cost on 1, 2 and 4 nodes, and as their contents grow tenfold.
+    Scale(ScaleArgs),
     #[command(hide = true)]
     Launch(LaunchArgs),
 }
@@ -134,6 +136,21 @@ pub(crate) struct ClusterArgs {
     pub(crate) warm_up: Duration,
     /// How long to measure each rate in a round, and each latency in all.
     #[arg(long, default_value = "3s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) duration: Duration,
+    #[command(flatten)]
+    pub(crate) program: Program,
+}
+
+#[derive(Args)]
+pub(crate) struct ScaleArgs {
+    /// What to measure [default: all].
+    #[arg(value_name = "PART")]
+    pub(crate) parts: Vec<Part>,
+    /// How long each load runs before measuring starts.
+    #[arg(long, default_value = "2s", value_parser = parse_span, value_name = "TIME")]
+    pub(crate) warm_up: Duration,
+    /// How long to measure each load.
+    #[arg(long, default_value = "10s", value_parser = parse_span, value_name = "TIME")]
     pub(crate) duration: Duration,
     #[command(flatten)]
     pub(crate) program: Program,

@@ -38,6 +38,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Soak(args) => compare::soak(&args),
         Command::Strain(args) => compare::strain(&args),
         Command::Cluster(args) => compare::measure_cluster(&args),
+        Command::Scale(args) => compare::measure_scale(&args),
         Command::Launch(args) => compare::become_broker(&args),
     }
 }

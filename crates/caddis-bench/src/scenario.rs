@@ -29,7 +29,7 @@ pub(crate) const SCENARIOS: [Scenario; 19] = [
     Scenario::pairs_with("tls-q1", Twist::Tls),
     Scenario::pairs_with("websocket-q1", Twist::WebSocket),
     Scenario::pairs_with("rules-q1", Twist::Rules),
-    Scenario::new("shared-q1", Topology::Shared(50), QoS::AtLeastOnce, 32),
+    Scenario::new("shared-q1", Topology::Shared(50, 50), QoS::AtLeastOnce, 32),
     Scenario::pairs_with("workers-q1", Twist::TwoWorkers),
 ];
 
@@ -67,6 +67,8 @@ pub(crate) struct Scenario {
     pub(crate) window: usize,
     /// Whether a message also stays in the window until the broker has acknowledged it.
     pub(crate) awaits_acks: bool,
+    /// Messages a second, which the publishers send in turn. Without it, they keep their windows full.
+    pub(crate) rate: Option<u32>,
     pub(crate) payload_len: usize,
     pub(crate) cost: Cost,
     pub(crate) twist: Twist,
@@ -85,6 +87,7 @@ impl Scenario {
             qos,
             window,
             awaits_acks: false,
+            rate: None,
             payload_len: 64,
             cost: Cost::CpuPerDelivery,
             twist: Twist::None,
@@ -108,12 +111,15 @@ impl fmt::Display for Scenario {
             Topology::Pairs(count) => write!(f, "{count} pairs")?,
             Topology::FanOut(count) => write!(f, "1 publisher to {count} subscribers")?,
             Topology::FanIn(count) => write!(f, "{count} publishers to 1 wildcard subscriber")?,
-            Topology::Shared(count) => {
-                write!(f, "{count} publishers to a shared group of {count}")?
+            Topology::Shared(publishers, members) => {
+                write!(f, "{publishers} publishers to a shared group of {members}")?
             }
             Topology::Idle(count) => return write!(f, "{count} clients with one subscription"),
         }
         write!(f, ", QoS {}, {} bytes, window {}", self.qos, self.payload_len, self.window)?;
+        if let Some(rate) = self.rate {
+            write!(f, ", {rate} messages a second")?;
+        }
         f.write_str(match self.twist {
             Twist::None => "",
             Twist::Storage if self.awaits_acks => ", persistent subscribers, acks awaited",
@@ -158,15 +164,15 @@ pub(crate) enum Topology {
     Pairs(usize),
     FanOut(usize),
     FanIn(usize),
-    /// This many publishers, and as many members of one group.
-    Shared(usize),
+    /// This many publishers, and this many members of one group.
+    Shared(usize, usize),
     Idle(usize),
 }
 
 impl Topology {
     pub(crate) fn publishers(self) -> usize {
         match self {
-            Self::Pairs(count) | Self::FanIn(count) | Self::Shared(count) => count,
+            Self::Pairs(count) | Self::FanIn(count) | Self::Shared(count, _) => count,
             Self::FanOut(_) => 1,
             Self::Idle(_) => 0,
         }
@@ -174,9 +180,10 @@ impl Topology {
 
     pub(crate) fn subscribers(self) -> usize {
         match self {
-            Self::Pairs(count) | Self::FanOut(count) | Self::Shared(count) | Self::Idle(count) => {
-                count
-            }
+            Self::Pairs(count)
+            | Self::FanOut(count)
+            | Self::Shared(_, count)
+            | Self::Idle(count) => count,
             Self::FanIn(_) => 1,
         }
     }
@@ -188,7 +195,7 @@ impl Topology {
     /// How many deliveries each message is owed.
     pub(crate) fn copies(self) -> usize {
         match self {
-            Self::Pairs(_) | Self::FanIn(_) | Self::Shared(_) => 1,
+            Self::Pairs(_) | Self::FanIn(_) | Self::Shared(..) => 1,
             Self::FanOut(count) => count,
             Self::Idle(_) => 0,
         }
@@ -203,7 +210,7 @@ impl Topology {
         match self {
             Self::Pairs(_) => (publisher == subscriber).then_some(subscriber),
             Self::FanOut(_) => (publisher == 0).then_some(subscriber),
-            Self::FanIn(count) | Self::Shared(count) => (publisher < count).then_some(publisher),
+            Self::FanIn(count) | Self::Shared(count, _) => (publisher < count).then_some(publisher),
             Self::Idle(_) => None,
         }
     }
@@ -217,7 +224,7 @@ impl Topology {
             Self::Pairs(_) | Self::Idle(_) => self.topic(prefix, subscriber),
             Self::FanOut(_) => self.topic(prefix, 0),
             Self::FanIn(_) => format!("{prefix}/+"),
-            Self::Shared(_) => format!("$share/bench/{prefix}/+"),
+            Self::Shared(..) => format!("$share/bench/{prefix}/+"),
         }
     }
 }

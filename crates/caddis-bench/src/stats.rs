@@ -1,4 +1,6 @@
-//! Medians, percentiles and ratios.
+//! Medians, percentiles, ratios and units.
+
+use std::time::Duration;
 
 pub(crate) fn median(mut values: Vec<f64>) -> Option<f64> {
     values.sort_unstable_by(f64::total_cmp);
@@ -16,6 +18,14 @@ pub(crate) fn percentile(mut values: Vec<f64>, percent: usize) -> Option<f64> {
 /// The quotient, unless the divisor leaves it without meaning.
 pub(crate) fn ratio(dividend: f64, divisor: f64) -> Option<f64> {
     (divisor > 0.0).then(|| dividend / divisor)
+}
+
+pub(crate) fn millis(span: Duration) -> f64 {
+    span.as_secs_f64() * 1e3
+}
+
+pub(crate) fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
 }
 
 #[cfg(test)]

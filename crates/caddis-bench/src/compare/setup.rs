@@ -25,7 +25,7 @@ pub(super) fn can_run(broker: Broker, scenario: Scenario) -> bool {
         Broker::Mosquitto => scenario.twist != Twist::TwoWorkers,
         Broker::Rumqttd => {
             matches!(scenario.twist, Twist::None | Twist::Storage | Twist::Topics)
-                && !matches!(scenario.topology, Topology::Shared(_))
+                && !matches!(scenario.topology, Topology::Shared(..))
         }
     }
 }

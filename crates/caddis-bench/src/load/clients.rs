@@ -149,11 +149,21 @@ impl Clients {
     }
 
     pub(super) fn fill_window(&mut self, client: usize, out: &mut Vec<u8>) {
+        self.publish(client, usize::MAX, out);
+    }
+
+    /// The client that sends this message of a paced load.
+    pub(super) fn whose_turn(&self, message: u64) -> usize {
+        self.scenario.topology.subscribers() + message as usize % self.publishers.len()
+    }
+
+    /// Sends `count` messages, or as many as the window takes.
+    pub(super) fn publish(&mut self, client: usize, count: usize, out: &mut Vec<u8>) {
         let Some(publisher) = self.as_publisher(client) else { return };
         let (qos, sent_at) = (self.scenario.qos, self.clock().unwrap_or(0));
         let sender = &mut self.publishers[publisher];
         let quota = sender.receive_maximum.saturating_sub(sender.unacknowledged);
-        for _ in 0..self.ledger.room(publisher).min(quota.into()) {
+        for _ in 0..self.ledger.room(publisher).min(quota.into()).min(count) {
             let sequence = self.ledger.publish(publisher);
             self.unacknowledged += u64::from(qos != QoS::AtMostOnce);
             let head = PublishHead {

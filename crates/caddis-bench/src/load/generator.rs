@@ -1,6 +1,7 @@
 //! The event loop that moves bytes between the clients and their sockets.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,6 +11,7 @@ use mio::{Events, Poll, Token};
 use super::clients::Clients;
 use super::connection::Connection;
 use super::ledger::Tally;
+use super::stream::Layer;
 use crate::interrupt;
 use crate::scenario::Scenario;
 use crate::trial::Target;
@@ -19,10 +21,14 @@ pub(crate) const MAX_HANDSHAKES: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Bounds the wait of a signal that arrives just before a poll.
 const LONGEST_POLL: Duration = Duration::from_millis(100);
+const PACE_TICK: Duration = Duration::from_millis(1);
 const SCRATCH_LEN: usize = 1024 * 1024;
 
 pub(crate) struct Generator {
-    target: Target,
+    /// Clients take them in turn, as behind a load balancer.
+    addresses: Vec<SocketAddr>,
+    layer: Layer,
+    rate: Option<u32>,
     version: Version,
     poll: Poll,
     events: Events,
@@ -40,7 +46,20 @@ enum Publishing {
 impl Generator {
     pub(crate) fn new(scenario: Scenario, target: Target, version: Version) -> Result<Self> {
         Ok(Self {
-            target,
+            layer: target.layer,
+            ..Self::spread_over(scenario, vec![target.address], version)?
+        })
+    }
+
+    pub(crate) fn spread_over(
+        scenario: Scenario,
+        addresses: Vec<SocketAddr>,
+        version: Version,
+    ) -> Result<Self> {
+        Ok(Self {
+            addresses,
+            layer: Layer::None,
+            rate: scenario.rate,
             version,
             poll: Poll::new()?,
             events: Events::with_capacity(1024),
@@ -76,11 +95,16 @@ impl Generator {
         Ok(())
     }
 
-    /// Keeps every window full for `duration`, waits at most `drain` for what is still owed, and
+    /// Publishes for `duration`, waits at most `drain` for what is still owed, and
     /// fails if the accounts then show a fault.
     pub(crate) fn run(&mut self, duration: Duration, drain: Duration) -> Result<()> {
-        fill_windows(&mut self.clients, &mut self.connections)?;
-        self.serve(duration, Publishing::On, |_| false)?;
+        match self.rate {
+            Some(rate) => self.pace(rate, duration)?,
+            None => {
+                fill_windows(&mut self.clients, &mut self.connections)?;
+                self.serve(duration, Publishing::On, |_| false)?;
+            }
+        }
         self.serve(drain, Publishing::Off, Clients::is_settled)?;
         match self.clients.faults() {
             Some(faults) => bail!(faults),
@@ -88,11 +112,28 @@ impl Generator {
         }
     }
 
+    /// A publisher whose window is full misses its turn, so a broker that lags gets a lower rate.
+    fn pace(&mut self, rate: u32, duration: Duration) -> Result<()> {
+        let (start, mut sent) = (Instant::now(), 0);
+        while start.elapsed() < duration {
+            let due = (start.elapsed().as_secs_f64() * f64::from(rate)) as u64;
+            for message in sent..due {
+                let client = self.clients.whose_turn(message);
+                let connection = &mut self.connections[client];
+                self.clients.publish(client, 1, connection.out());
+                connection.flush().with_context(|| self.clients.describe(client))?;
+            }
+            sent = due;
+            self.serve(PACE_TICK, Publishing::Off, |_| false)?;
+        }
+        Ok(())
+    }
+
     fn open(&mut self) -> Result<()> {
         let client = self.connections.len();
         let mut connection = Connection::open(
-            self.target.address,
-            &self.target.layer,
+            self.addresses[client % self.addresses.len()],
+            &self.layer,
             self.version,
             self.poll.registry(),
             Token(client),

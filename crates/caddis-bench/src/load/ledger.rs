@@ -118,7 +118,7 @@ impl Ledger {
         };
         let route = &mut self.routes[route];
         let mut is_late = sequence < route.expected;
-        if let Topology::Shared(members) = self.topology {
+        if let Topology::Shared(_, members) = self.topology {
             route.last_of_member.resize(members, 0);
             is_late = sequence < std::mem::replace(&mut route.last_of_member[subscriber], sequence);
         }
@@ -241,7 +241,7 @@ mod tests {
 
     #[test]
     fn order_in_a_shared_group_is_judged_for_each_member_alone() {
-        let mut ledger = filled(Topology::Shared(2), 4);
+        let mut ledger = filled(Topology::Shared(2, 2), 4);
         for (member, sequence) in [(1, 1), (0, 0), (0, 3), (0, 2)] {
             assert!(ledger.receive(0, member, sequence));
         }

@@ -75,6 +75,14 @@ impl Engine {
         urls.collect::<Vec<_>>().join(",")
     }
 
+    pub(super) fn pids(&self) -> Vec<u32> {
+        self.servers.iter().map(|server| server.instance.pid()).collect()
+    }
+
+    pub(super) fn delete_bare_stream(&self) -> Result<()> {
+        self.request(&format!("$JS.API.STREAM.DELETE.{BARE}"), "").map(drop)
+    }
+
     pub(super) fn version(&self) -> Result<String> {
         let variables: Value = http::get_json(self.servers[0].monitor, "/varz")?;
         Ok(variables["version"].as_str().unwrap_or("(unknown version)").to_owned())

@@ -8,6 +8,7 @@ mod nats;
 mod nodes;
 mod rate;
 mod report;
+mod scale;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -24,6 +25,7 @@ use crate::{interrupt, trial};
 use engine::Engine;
 use nodes::Nodes;
 use report::Report;
+pub(crate) use scale::{Part, measure_scale};
 
 /// Of NATS servers, of replicas, and of nodes.
 const SIZE: usize = 3;
@@ -34,7 +36,7 @@ pub(crate) fn measure_cluster(args: &ClusterArgs) -> Result<()> {
     let caddis = broker::find_one(Broker::Caddis, args.program.caddis.as_deref())?;
     let delay = args.delay.filter(|delay| !delay.is_zero());
     let engine = Engine::start(delay)?;
-    let nodes = Nodes::start(&caddis.program, &engine)?;
+    let nodes = Nodes::start(&caddis.program, &engine, SIZE, 1)?;
     // NATS speaks only 3.1.1, and takes many seconds to empty the windows.
     let settings = Settings {
         version: Version::V3_1_1,
@@ -50,7 +52,7 @@ pub(crate) fn measure_cluster(args: &ClusterArgs) -> Result<()> {
         nodes.describe()?,
     );
 
-    let mut report = Report::new(delay.is_none());
+    let mut report = Report::new(["Caddis", "NATS"], delay.is_none());
     let mut measure = || {
         engine.check_delay()?;
         // Memory needs fresh processes, and the rates leave NATS with consumers to keep up.

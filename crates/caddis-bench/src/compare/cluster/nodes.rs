@@ -1,4 +1,4 @@
-//! The Caddis nodes, and which of them owns the one partition.
+//! The Caddis nodes, and which of them own the partitions.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,16 +7,16 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 use super::engine::Engine;
-use super::{SIZE, retry};
+use super::retry;
 use crate::compare::client::PATIENCE;
 use crate::compare::instance::{Instance, free_address, new_folder};
 use crate::compare::wait::wait_until;
 use crate::compare::{http, pinning};
 use crate::load::Layer;
 
-const NAMES: [&str; SIZE] = ["a", "b", "c"];
+const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 
-/// The owner comes first.
+/// The owner of the first partition comes first.
 pub(super) struct Nodes(Vec<Node>);
 
 pub(super) struct Node {
@@ -28,18 +28,14 @@ pub(super) struct Node {
 #[derive(Deserialize)]
 struct Status {
     partitions: Vec<Partition>,
-    nodes: Vec<Member>,
     engine: Link,
 }
 
 #[derive(Deserialize)]
 struct Partition {
     owner: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Member {
-    role: String,
+    standbys: Vec<String>,
+    epoch: u64,
 }
 
 /// The NATS server that a node is connected to, and the one that leads the log.
@@ -50,14 +46,20 @@ struct Link {
 }
 
 impl Nodes {
-    /// Waits until one node is the owner and the others stand by.
-    pub(super) fn start(caddis: &Path, engine: &Engine) -> Result<Self> {
-        let start =
-            |name| Node::start(name, caddis, engine).with_context(|| format!("node {name}"));
-        let mut nodes = Self(NAMES.into_iter().map(start).collect::<Result<_>>()?);
-        let owner = retry(|| nodes.settled_owner())
+    /// Waits until every partition has the owner that it will keep.
+    pub(super) fn start(
+        caddis: &Path,
+        engine: &Engine,
+        count: usize,
+        partitions: usize,
+    ) -> Result<Self> {
+        let start = |name| {
+            Node::start(name, caddis, engine, partitions).with_context(|| format!("node {name}"))
+        };
+        let mut nodes = Self(NAMES.into_iter().take(count).map(start).collect::<Result<_>>()?);
+        let owners = retry(|| nodes.settled_owners())
             .with_context(|| format!("the nodes formed no cluster\n{}", nodes.last_output()))?;
-        nodes.0.swap(0, owner);
+        nodes.0.swap(0, owners[0]);
         Ok(nodes)
     }
 
@@ -71,8 +73,17 @@ impl Nodes {
 
     /// Fails if the partition has moved, since the figures then have the wrong names.
     pub(super) fn check_owner(&self) -> Result<()> {
-        ensure!(retry(|| self.settled_owner())? == 0, "the owner changed during the run");
+        ensure!(retry(|| self.settled_owners())?[0] == 0, "the owner changed during the run");
         Ok(())
+    }
+
+    /// Each rises when its partition moves.
+    pub(super) fn epochs(&self) -> Result<Vec<u64>> {
+        Ok(self.0[0].status()?.partitions.iter().map(|partition| partition.epoch).collect())
+    }
+
+    pub(super) fn instances(&self) -> impl Iterator<Item = &Instance> {
+        self.0.iter().map(|node| &node.instance)
     }
 
     /// Nodes pick their servers by chance, and each hop between servers shows in the figures.
@@ -88,18 +99,31 @@ impl Nodes {
         self.0.iter().map(output).collect()
     }
 
-    fn settled_owner(&self) -> Result<usize> {
-        let Status { partitions, nodes, .. } = self.0[0].status()?;
-        let roles: Vec<_> = nodes.iter().map(|member| &*member.role).collect();
-        let standbys = roles.iter().filter(|&&role| role == "standby").count();
-        ensure!(standbys == SIZE - 1, "the roles are {roles:?}");
-        let owner = partitions.first().and_then(|partition| partition.owner.as_deref());
-        self.0.iter().position(|node| Some(node.name) == owner).context("there is no owner")
+    /// The owners, once they are spread evenly and each partition has its standbys.
+    fn settled_owners(&self) -> Result<Vec<usize>> {
+        let Status { partitions, .. } = self.0[0].status()?;
+        let (count, mut owners) = (self.0.len(), Vec::new());
+        // A lone partition is followed by every other node.
+        let followers = if partitions.len() == 1 { count - 1 } else { (count - 1).min(1) };
+        for Partition { owner, standbys, .. } in &partitions {
+            ensure!(standbys.len() == followers, "a partition has the standbys {standbys:?}");
+            let place = self.0.iter().position(|node| Some(node.name) == owner.as_deref());
+            owners.push(place.context("a partition has no owner")?);
+        }
+        let share = |node| owners.iter().filter(|&&owner| owner == node).count();
+        let is_even = (0..count).all(|node| share(node) <= owners.len().div_ceil(count));
+        ensure!(is_even && !owners.is_empty(), "the owners are {owners:?}");
+        Ok(owners)
     }
 }
 
 impl Node {
-    fn start(name: &'static str, caddis: &Path, engine: &Engine) -> Result<Self> {
+    fn start(
+        name: &'static str,
+        caddis: &Path,
+        engine: &Engine,
+        partitions: usize,
+    ) -> Result<Self> {
         let (address, admin) = (free_address()?, free_address()?);
         let mut command = pinning::command(caddis, &[], None)?;
         command.args(["--cluster", &engine.urls(), "--node", name, "--data-dir", "data"]).args([
@@ -108,6 +132,7 @@ impl Node {
             "--admin",
             &admin.to_string(),
         ]);
+        command.env("CADDIS_CLUSTER__PARTITIONS", partitions.to_string());
         let mut instance = Instance::spawn_in(new_folder()?, command, address, Layer::None)?;
         // It may listen before it can serve.
         wait_until(PATIENCE, || match instance.exit_status()? {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::table::{ABSENT, Table, figure};
 
-/// A bound on the ratio to NATS, or on the figure itself where NATS has none.
+/// A bound on the ratio to the base, or on the figure itself where there is none.
 #[derive(Clone, Copy)]
 pub(super) enum Goal {
     AtLeast(f64),
@@ -39,20 +39,20 @@ pub(super) struct Report {
 }
 
 impl Report {
-    pub(super) fn new(is_binding: bool) -> Self {
-        let header = ["figure", "Caddis", "NATS", "ratio", "target", "result"].map(str::to_owned);
+    pub(super) fn new([measured, base]: [&str; 2], is_binding: bool) -> Self {
+        let header = ["figure", measured, base, "ratio", "target", "result"].map(str::to_owned);
         Self { table: Table { header: header.into(), rows: Vec::new() }, is_binding, misses: 0 }
     }
 
     pub(super) fn add(
         &mut self,
         name: impl Into<String>,
-        caddis: f64,
-        nats: Option<f64>,
+        value: f64,
+        base: Option<f64>,
         goal: Option<Goal>,
     ) {
-        let ratio = nats.map(|nats| caddis / nats);
-        let result = match goal.map(|goal| goal.is_met_by(ratio.unwrap_or(caddis))) {
+        let ratio = base.map(|base| value / base);
+        let result = match goal.map(|goal| goal.is_met_by(ratio.unwrap_or(value))) {
             None => ABSENT,
             Some(true) => "met",
             Some(false) if self.is_binding => {
@@ -63,8 +63,8 @@ impl Report {
         };
         self.table.rows.push(vec![
             name.into(),
-            figure(Some(caddis)),
-            figure(nats),
+            figure(Some(value)),
+            figure(base),
             figure(ratio),
             goal.map_or(ABSENT.to_owned(), |goal| goal.to_string()),
             result.to_owned(),
@@ -88,7 +88,7 @@ mod tests {
     use super::*;
 
     fn passes(is_binding: bool, caddis: f64, nats: Option<f64>, goal: Goal) -> bool {
-        let mut report = Report::new(is_binding);
+        let mut report = Report::new(["Caddis", "NATS"], is_binding);
         report.add("figure", caddis, nats, Some(goal));
         report.conclude().is_ok()
     }

@@ -9,8 +9,9 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::report::{NotRun, millis};
+use super::report::NotRun;
 use crate::interrupt;
+use crate::stats::millis;
 use crate::usage::written_bytes;
 
 const FILLER: &str = "filler";

@@ -1,10 +1,7 @@
 //! The `strain` command: crashes, full disks and crowds, with a limit for each figure.
 
 mod cases;
-mod crowd;
 mod disk;
-mod member;
-mod packets;
 mod report;
 mod run;
 mod server;
@@ -26,8 +23,6 @@ pub(crate) use run::Size;
 
 /// For one case at one size. A blocked client may add its `PATIENCE` to that.
 const TIME_LIMIT: Duration = Duration::from_secs(120);
-/// How long a broker may make no progress before a case gives up on it.
-const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) fn strain(args: &StrainArgs) -> Result<()> {
     interrupt::watch()?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Error, Result, ensure};
 
 use super::Size;
+use crate::stats::{mebibytes, millis};
 use crate::table::{ABSENT, Table, figure};
 
 /// How much more a unit of work may cost when there is more of it, for caches and noise.
@@ -42,14 +43,6 @@ pub(super) struct Report {
     notes: Vec<String>,
     /// The costs of the current case at a tenth of its size.
     small_costs: HashMap<String, f64>,
-}
-
-pub(super) fn millis(span: Duration) -> f64 {
-    span.as_secs_f64() * 1e3
-}
-
-pub(super) fn mebibytes(bytes: u64) -> f64 {
-    bytes as f64 / f64::from(1 << 20)
 }
 
 impl Report {

@@ -10,11 +10,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use caddis_codec::{Connect, Version};
 
-use super::PATIENCE;
-use super::crowd::Crowd;
-use super::packets::{numbered, persistent};
 use crate::compare::broker::Installed;
 use crate::compare::client::Client;
+use crate::compare::crowd::packets::{numbered, persistent};
+use crate::compare::crowd::{Crowd, PATIENCE};
 use crate::compare::instance::Instance;
 use crate::compare::pinning;
 use crate::compare::probe::Probe;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::compare::strain::PATIENCE;
-use crate::compare::strain::crowd::Crowd;
-use crate::compare::strain::packets::{device, inbox, numbered};
+use crate::compare::crowd::Crowd;
+use crate::compare::crowd::PATIENCE;
+use crate::compare::crowd::packets::{device, inbox, numbered};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup, memory_limit};
 use crate::usage::reset_peak;

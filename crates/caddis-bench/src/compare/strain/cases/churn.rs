@@ -3,7 +3,7 @@
 use anyhow::Result;
 use caddis_codec::{Packet, Unsubscribe};
 
-use crate::compare::strain::packets::{clean, device, inbox, numbered, subscribe};
+use crate::compare::crowd::packets::{clean, device, inbox, numbered, subscribe};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Setup, memory_limit};
 

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::compare::strain::crowd::Crowd;
-use crate::compare::strain::packets::{clean, device, numbered, windowed};
-use crate::compare::strain::report::{MAX_GROWTH, mebibytes, millis};
+use crate::compare::crowd::Crowd;
+use crate::compare::crowd::packets::{clean, device, numbered, windowed};
+use crate::compare::strain::report::MAX_GROWTH;
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup, memory_limit};
+use crate::stats::{mebibytes, millis};
 
 const TOPIC: &str = "broadcast";
 const SILENT_DEVICES: u64 = 1000;

@@ -7,10 +7,10 @@ use anyhow::{Result, ensure};
 use caddis_codec::Packet;
 
 use crate::compare::client::Client;
+use crate::compare::crowd::PATIENCE;
+use crate::compare::crowd::packets::{clean, numbered, persistent, with_will};
 use crate::compare::pinning;
-use crate::compare::strain::PATIENCE;
 use crate::compare::strain::disk::SmallDisk;
-use crate::compare::strain::packets::{clean, numbered, persistent, with_will};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup};
 use crate::compare::wait::{sleep, wait_until};

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use caddis_codec::Packet;
 
-use crate::compare::strain::crowd::Crowd;
-use crate::compare::strain::packets::{numbered, persistent};
+use crate::compare::crowd::Crowd;
+use crate::compare::crowd::packets::{numbered, persistent};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Setup, memory_limit};
 use crate::usage::CpuTime;

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use caddis_codec::{Connect, Properties, Property, Publish, Version};
 
-use crate::compare::strain::PATIENCE;
-use crate::compare::strain::packets::{numbered, persistent, windowed};
+use crate::compare::crowd::PATIENCE;
+use crate::compare::crowd::packets::{numbered, persistent, windowed};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::Setup;
 

@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use caddis_codec::{Ack, Packet};
 
-use crate::compare::strain::packets::{clean, number_in, reading, windowed};
-use crate::compare::strain::report::millis;
+use crate::compare::crowd::packets::{clean, number_in, reading, windowed};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup};
+use crate::stats::millis;
 
 pub(super) fn interrupted_replay(run: &mut Run) -> Result<()> {
     for (name, setup) in [("in memory", Setup::in_memory()), ("with storage", Setup::stored())] {

@@ -8,9 +8,9 @@ use anyhow::{Result, anyhow, ensure};
 use caddis_codec::{Packet, Publish};
 
 use crate::compare::client::Client;
-use crate::compare::strain::PATIENCE;
-use crate::compare::strain::crowd::Crowd;
-use crate::compare::strain::packets::{clean, numbered, with_will};
+use crate::compare::crowd::Crowd;
+use crate::compare::crowd::PATIENCE;
+use crate::compare::crowd::packets::{clean, numbered, with_will};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup};
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::compare::strain::crowd::Crowd;
-use crate::compare::strain::packets::{device, with_will};
+use crate::compare::crowd::Crowd;
+use crate::compare::crowd::packets::{device, with_will};
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup};
 

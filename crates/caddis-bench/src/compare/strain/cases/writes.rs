@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use crate::compare::crowd::packets::{clean, device, inbox, numbered, reading};
 use crate::compare::strain::disk::time_syncs;
-use crate::compare::strain::packets::{clean, device, inbox, numbered, reading};
-use crate::compare::strain::report::millis;
 use crate::compare::strain::run::Run;
 use crate::compare::strain::server::{Server, Setup};
 use crate::compare::wait::sleep;
+use crate::stats::millis;
 use crate::stats::{median, percentile};
 use crate::usage::written_bytes;
 

@@ -1,5 +1,8 @@
 //! Many clients on one thread, each of which a case can steer.
 
+mod member;
+pub(super) mod packets;
+
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -9,19 +12,21 @@ use anyhow::{Result, ensure};
 use caddis_codec::{Connect, Packet, Publish, wire};
 use mio::{Events, Poll, Token};
 
-use super::PATIENCE;
-use super::member::Member;
-use super::packets::{clean, subscribe};
 use crate::interrupt;
 use crate::load::{Connection, Layer, MAX_HANDSHAKES};
+use member::Member;
+use packets::{clean, subscribe};
 
+/// How long a broker may make no progress before a case gives up on it.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 /// Below Caddis's Receive Maximum.
 const WINDOW: usize = 1000;
 const TICK: Duration = Duration::from_millis(1);
 const SCRATCH_LEN: usize = 256 * 1024;
 
 pub(super) struct Crowd {
-    address: SocketAddr,
+    /// Members take them in turn, as behind a load balancer.
+    addresses: Vec<SocketAddr>,
     poll: Poll,
     events: Events,
     scratch: Vec<u8>,
@@ -35,8 +40,12 @@ pub(super) struct Crowd {
 
 impl Crowd {
     pub(super) fn new(address: SocketAddr) -> Result<Self> {
+        Self::spread_over(vec![address])
+    }
+
+    pub(super) fn spread_over(addresses: Vec<SocketAddr>) -> Result<Self> {
         Ok(Self {
-            address,
+            addresses,
             poll: Poll::new()?,
             events: Events::with_capacity(1024),
             scratch: vec![0; SCRATCH_LEN],
@@ -50,9 +59,9 @@ impl Crowd {
     /// Connects a member without waiting for the answer, and gives its index.
     pub(super) fn connect(&mut self, connect: Connect) -> Result<usize> {
         let (index, version) = (self.members.len(), connect.version);
-        let registry = self.poll.registry();
-        let connection =
-            Connection::open(self.address, &Layer::None, version, registry, Token(index))?;
+        let (address, registry) =
+            (self.addresses[index % self.addresses.len()], self.poll.registry());
+        let connection = Connection::open(address, &Layer::None, version, registry, Token(index))?;
         self.connections.push(Some(connection));
         self.members.push(Member::new(version, self.holds_acks));
         self.request(index, &Packet::Connect(Box::new(connect)))?;

@@ -8,27 +8,27 @@ use caddis_codec::wire::{self, Frame};
 use caddis_codec::{Packet, PacketType, QoS, ReasonCode, Version};
 
 use super::packets::number_in;
-use super::report::millis;
+use crate::stats::millis;
 
-pub(super) struct Member {
-    pub(super) version: Version,
+pub(in crate::compare) struct Member {
+    pub(in crate::compare) version: Version,
     /// While set, it reads messages and leaves them in `unacknowledged`.
-    pub(super) holds_acks: bool,
-    pub(super) unacknowledged: VecDeque<u16>,
+    pub(in crate::compare) holds_acks: bool,
+    pub(in crate::compare) unacknowledged: VecDeque<u16>,
     /// The numbers of its messages, so that one that is sent again counts once.
-    pub(super) received: HashSet<u64>,
+    pub(in crate::compare) received: HashSet<u64>,
     /// Messages that first came after one with a higher number.
-    pub(super) out_of_order: u64,
+    pub(in crate::compare) out_of_order: u64,
     highest: u64,
     /// When each packet that has no answer yet was sent.
-    pub(super) requests: VecDeque<Instant>,
-    pub(super) published: u64,
-    pub(super) refusals: u64,
-    pub(super) puback_millis: Vec<f64>,
+    pub(in crate::compare) requests: VecDeque<Instant>,
+    pub(in crate::compare) published: u64,
+    pub(in crate::compare) refusals: u64,
+    pub(in crate::compare) puback_millis: Vec<f64>,
 }
 
 impl Member {
-    pub(super) fn new(version: Version, holds_acks: bool) -> Self {
+    pub(in crate::compare) fn new(version: Version, holds_acks: bool) -> Self {
         Self {
             version,
             holds_acks,
@@ -43,11 +43,11 @@ impl Member {
         }
     }
 
-    pub(super) fn count(&self) -> u64 {
+    pub(in crate::compare) fn count(&self) -> u64 {
         self.received.len() as u64
     }
 
-    pub(super) fn handle(&mut self, frame: Frame, out: &mut Vec<u8>) -> Result<()> {
+    pub(in crate::compare) fn handle(&mut self, frame: Frame, out: &mut Vec<u8>) -> Result<()> {
         if frame.header.packet_type != PacketType::Publish {
             let answer = frame.packet(self.version)?;
             self.refusals += u64::from(answer.reasons().iter().any(|code| code.is_failure()));
@@ -70,7 +70,7 @@ impl Member {
         Ok(())
     }
 
-    pub(super) fn put_ack(&self, packet_id: u16, out: &mut Vec<u8>) {
+    pub(in crate::compare) fn put_ack(&self, packet_id: u16, out: &mut Vec<u8>) {
         wire::put_ack(PacketType::PubAck, packet_id, ReasonCode::SUCCESS, self.version, out);
     }
 }
