@@ -5,15 +5,55 @@ use std::time::Duration;
 
 use super::*;
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once() {
+macro_rules! on_one_and_on_six_partitions {
+    ($($case:ident,)*) => {
+        on_one_and_on_six_partitions!(one_partition, 1: $($case)*);
+        on_one_and_on_six_partitions!(six_partitions, 6: $($case)*);
+    };
+    ($module:ident, $partitions:literal: $($case:ident)*) => {
+        mod $module {
+            $(
+                #[test]
+                #[ignore = "needs nats-server 2.10 or later"]
+                fn $case() {
+                    super::$case($partitions);
+                }
+            )*
+        }
+    };
+}
+
+on_one_and_on_six_partitions! {
+    subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once,
+    backlogs_and_retained_messages_outlast_every_node_and_its_disk,
+    wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns,
+    one_id_on_two_nodes_at_once_leaves_one_connection,
+    one_id_on_both_sides_of_a_split_leaves_one_connection,
+    reconnect_storm_leaves_no_id_locked_and_no_append_timed_out,
+    publish_on_another_node_straight_after_the_suback_arrives,
+    retained_publish_that_races_a_subscription_on_another_node_arrives,
+    group_that_is_spread_unevenly_gets_even_shares_also_after_nodes_rejoin,
+    rolling_restart_loses_nothing_and_keeps_no_client_waiting,
+}
+
+fn divided_into(partitions: usize) -> Cluster {
+    Cluster::on(Server::three(), &[&format!("cluster.partitions = {partitions}")])
+}
+
+/// Always the same client, since order holds only for each publisher.
+fn publisher(node: &Broker) -> Client {
+    reconnect(node, connect(V5, "publisher"))
+}
+
+fn subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once(
+    partitions: usize,
+) {
     for victim in [0, 1] {
-        let cluster = Cluster::on_three_servers();
-        let mut nodes = Vec::from(cluster.nodes::<3>());
+        let cluster = divided_into(partitions);
+        let mut nodes = Vec::from(cluster.settled_nodes());
         let mut subscriber = nodes[victim].accept(connect(V5, "meter").persistent());
         subscriber.subscribe("readings", QOS_2);
-        visitor(&nodes[2]).publish_all(numbers("readings", 0..10, QOS_2));
+        publisher(&nodes[2]).publish_all(numbers("readings", 0..10, QOS_2));
         subscriber.expect_numbers(0..4);
         // Its PUBREC of the next is stored, and those of the rest were never sent.
         let half_done = subscriber.receive_unacknowledged();
@@ -21,7 +61,8 @@ fn subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once
         assert_eq!(subscriber.reply(), Packet::PubRel(Ack::new(half_done.packet_id)));
 
         nodes.remove(victim).kill();
-        visitor(&nodes[1]).publish_all(numbers("readings", 10..20, QOS_2));
+        settle(&nodes);
+        publisher(&nodes[1]).publish_all(numbers("readings", 10..20, QOS_2));
 
         let mut subscriber = resume(&nodes[0], "meter");
         assert_eq!(subscriber.reply(), Packet::PubRel(Ack::new(half_done.packet_id)));
@@ -31,19 +72,18 @@ fn subscriber_whose_node_dies_resumes_elsewhere_and_gets_each_qos_2_message_once
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn backlogs_and_retained_messages_outlast_every_node_and_its_disk() {
-    let cluster = Cluster::on_three_servers();
-    let mut nodes = Vec::from(cluster.nodes::<3>());
+fn backlogs_and_retained_messages_outlast_every_node_and_its_disk(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let mut nodes = Vec::from(cluster.settled_nodes());
     nodes[1].offline_subscriber("archive", "readings", QOS_1);
 
     for (round, name) in ["a", "b", "c"].into_iter().enumerate() {
-        let mut publisher = visitor(&nodes[0]);
+        let mut publisher = publisher(&nodes[0]);
         publisher.publish_all(numbers("readings", 500 * round..500 * (round + 1), QOS_1));
         publisher.publish(message(&format!("state/{name}"), name).qos(QOS_1).retained());
         cluster.destroy(nodes.remove(0), name);
         nodes.push(cluster.node(name));
+        settle(&nodes);
     }
 
     let mut archive = resume(&nodes[2], "archive");
@@ -53,12 +93,10 @@ fn backlogs_and_retained_messages_outlast_every_node_and_its_disk() {
     archive.expect_nothing();
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns() {
+fn wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns(partitions: usize) {
     for (victim, name) in [(0, "a"), (1, "b")] {
-        let cluster = Cluster::on_three_servers();
-        let mut nodes = Vec::from(cluster.nodes::<3>());
+        let cluster = divided_into(partitions);
+        let mut nodes = Vec::from(cluster.settled_nodes());
         nodes[2].offline_subscriber("watcher", "gone", QOS_1);
         let will = |client_id| message("gone", client_id).qos(QOS_1);
         let mut lasting =
@@ -67,6 +105,7 @@ fn wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns() {
         let _passing = nodes[victim].accept(connect(V3_1_1, "passing").will(will("passing")));
 
         nodes.remove(victim).kill();
+        settle(&nodes);
 
         let mut watcher = resume(&nodes[1], "watcher");
         let mut wills = [(); 2].map(|()| watcher.receive().payload);
@@ -82,11 +121,9 @@ fn wills_of_a_dead_node_arrive_and_it_revives_no_session_when_it_returns() {
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn one_id_on_two_nodes_at_once_leaves_one_connection() {
-    let cluster = Cluster::on_three_servers();
-    let nodes = cluster.nodes::<3>();
+fn one_id_on_two_nodes_at_once_leaves_one_connection(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let nodes = cluster.settled_nodes();
     for round in 0..30 {
         let mut twins = [round % 3, (round + 1) % 3].map(|index| nodes[index].open(V5));
         twins.iter_mut().for_each(|twin| twin.send(connect(V5, "twin").persistent()));
@@ -100,15 +137,21 @@ fn one_id_on_two_nodes_at_once_leaves_one_connection() {
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn one_id_on_both_sides_of_a_split_leaves_one_connection() {
-    let cluster = Cluster::on_three_servers();
+fn one_id_on_both_sides_of_a_split_leaves_one_connection(partitions: usize) {
+    let cluster = divided_into(partitions);
     let ((owner, cables), other) = (cluster.node_on_cables("a"), cluster.node("b"));
-    let mut stranded = owner.accept(connect(V5, "twin").persistent());
+    [&owner, &other].into_iter().for_each(|node| drop(settled(node, 2)));
+    let is_on_owner = |id: &String| {
+        let _client = reconnect(&owner, connect(V5, id));
+        metrics(&owner)
+            .lines()
+            .any(|it| it.starts_with("caddis_clients_connected") && it.ends_with(" 1"))
+    };
+    let id = (0..).map(|number| format!("twin-{number}")).find(is_on_owner).unwrap();
+    let mut stranded = owner.accept(connect(V5, &id).persistent());
 
     cables.iter().for_each(Cable::pull);
-    let mut twin = resume(&other, "twin");
+    let mut twin = resume(&other, &id);
     twin.subscribe("orders", QOS_1);
     stranded.send(message("orders", "never acknowledged").qos(QOS_1).id(1));
     cables.iter().zip(&cluster.servers).for_each(|(cable, server)| cable.plug(server.address()));
@@ -119,12 +162,15 @@ fn one_id_on_both_sides_of_a_split_leaves_one_connection() {
     assert_eq!(twin.receive().text(), "after");
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn reconnect_storm_leaves_no_id_locked_and_no_append_timed_out() {
-    let cluster = Cluster::on_three_servers();
-    let nodes = cluster.nodes::<3>();
-    let retries = || metric(&nodes[0], "cluster_append_retries_total");
+fn reconnect_storm_leaves_no_id_locked_and_no_append_timed_out(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let nodes = cluster.settled_nodes();
+    let retries = || nodes.each_ref().map(|node| metric(node, "cluster_append_retries_total"));
+    let epochs = || {
+        let all = status(&nodes[2])["partitions"].take();
+        all.as_array().unwrap().iter().map(|it| it["epoch"].clone()).collect::<Vec<_>>()
+    };
+    let first_epochs = epochs();
     let device = |number: usize| connect(V5, &format!("device-{number}")).persistent();
     let wave = |round: usize| {
         let mut clients: Vec<_> =
@@ -147,14 +193,12 @@ fn reconnect_storm_leaves_no_id_locked_and_no_append_timed_out() {
 
     // Another test's writes can hold a sync up, and so time an append out.
     assert!((0..3).any(storm_passes_with_no_retry));
-    assert_eq!(status(&nodes[2])["partitions"][0]["epoch"], 1);
+    assert_eq!(epochs(), first_epochs);
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn publish_on_another_node_straight_after_the_suback_arrives() {
-    let cluster = Cluster::on_three_servers();
-    let nodes = cluster.nodes::<3>();
+fn publish_on_another_node_straight_after_the_suback_arrives(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let nodes = cluster.settled_nodes();
     let mut clients = nodes.each_ref().map(visitor);
     for round in 0..120 {
         let (topic, qos) = (format!("fresh/{round}"), EVERY_QOS[round / 3 % 3]);
@@ -164,11 +208,9 @@ fn publish_on_another_node_straight_after_the_suback_arrives() {
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn retained_publish_that_races_a_subscription_on_another_node_arrives() {
-    let cluster = Cluster::on_three_servers();
-    let nodes = cluster.nodes::<3>();
+fn retained_publish_that_races_a_subscription_on_another_node_arrives(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let nodes = cluster.settled_nodes();
     for round in 0..60 {
         let [mut publisher, mut subscriber] = [round, round + 1].map(|at| visitor(&nodes[at % 3]));
         let topic = format!("state/{round}");
@@ -178,15 +220,14 @@ fn retained_publish_that_races_a_subscription_on_another_node_arrives() {
         subscriber.subscribe(&topic, QOS_1);
 
         assert!(matches!(publisher.reply(), Packet::PubAck(_)));
-        assert_eq!(subscriber.receive_all().last().unwrap().text(), "new");
+        while subscriber.receive().text() != "new" {}
+        assert!(subscriber.receive_all().iter().all(|later| later.text() == "new"));
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn group_that_is_spread_unevenly_gets_even_shares_also_after_nodes_rejoin() {
-    let cluster = Cluster::on_three_servers();
-    let mut nodes = Vec::from(cluster.nodes::<3>());
+fn group_that_is_spread_unevenly_gets_even_shares_also_after_nodes_rejoin(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let mut nodes = Vec::from(cluster.settled_nodes());
     for name in ["a", "b", "c"] {
         let join = |number: usize| {
             let node = &nodes[usize::from(number >= 2) + usize::from(number >= 7)];
@@ -198,22 +239,24 @@ fn group_that_is_spread_unevenly_gets_even_shares_also_after_nodes_rejoin() {
 
         visitor(&nodes[1]).publish_all(numbers("jobs", 0..200, QOS_1));
 
-        let shares: Vec<_> = members.iter_mut().map(|it| it.receive_all().len()).collect();
-        assert_eq!(shares, [10; 20]);
+        for member in &mut members {
+            (0..10).for_each(|_| drop(member.receive()));
+            member.expect_nothing();
+        }
         nodes.remove(0).stop();
         nodes.push(cluster.node(name));
+        settle(&nodes);
     }
 }
 
-#[test]
-#[ignore = "needs nats-server 2.10 or later"]
-fn rolling_restart_loses_nothing_and_keeps_no_client_waiting() {
-    let cluster = Cluster::on_three_servers();
-    let mut nodes = Vec::from(cluster.nodes::<3>());
+fn rolling_restart_loses_nothing_and_keeps_no_client_waiting(partitions: usize) {
+    let cluster = divided_into(partitions);
+    let mut nodes = Vec::from(cluster.settled_nodes());
     nodes[0].offline_subscriber("archive", "readings", QOS_2);
     let mut next = 0;
 
-    for name in ["a", "b", "c", "a", "b", "c"] {
+    // A node that restarts a second time waits long for its partitions.
+    for name in ["a", "b", "c"].repeat(if partitions == 1 { 2 } else { 1 }) {
         let mut publisher = reconnect(&nodes[0], connect(V5, "meter").persistent());
         let batch: Vec<_> = numbers("readings", next..next + 200, QOS_2)
             .zip(1..)
@@ -234,6 +277,7 @@ fn rolling_restart_loses_nothing_and_keeps_no_client_waiting() {
         (1..=200).for_each(|id| assert_eq!(publisher.reply(), Packet::PubComp(Ack::new(id))));
         next += 200;
         nodes.push(cluster.node(name));
+        settle(&nodes);
     }
 
     let mut archive = resume(&nodes[1], "archive");

@@ -81,6 +81,14 @@ impl Cluster {
         std::array::from_fn(|index| self.node(["a", "b", "c"][index]))
     }
 
+    /// Three, among which no partition will move.
+    #[track_caller]
+    fn settled_nodes(&self) -> [Broker; 3] {
+        let nodes = self.nodes();
+        settle(&nodes);
+        nodes
+    }
+
     /// A node whose every way to NATS can be cut.
     #[track_caller]
     fn node_on_cables(&self, name: &str) -> (Broker, Vec<Cable>) {
@@ -99,6 +107,30 @@ impl Cluster {
     fn run(&self, arguments: &[&str]) -> Outcome {
         caddis().arg("cluster").args(arguments).args(["--cluster", &self.urls()]).run()
     }
+}
+
+/// Returns once so many nodes own equal shares, as far as there are partitions, and each has a standby.
+#[track_caller]
+fn settled(node: &Broker, nodes: usize) -> Value {
+    let began = Instant::now();
+    loop {
+        let seen = status(node);
+        let list = |name: &str| seen[name].as_array().unwrap().iter();
+        let share = list("partitions").len() / nodes;
+        if (share == 0 || list("nodes").filter(|it| it["partitions"] == share).count() == nodes)
+            && list("partitions").all(|it| it["standbys"][0].is_string())
+        {
+            return seen;
+        }
+        assert!(began.elapsed() < 2 * PATIENCE, "{seen}");
+        // It takes a commit, and so paces the loop.
+        node.api().post("/api/v1/publish", json!({"topic": "pace", "payload": "", "qos": 1}));
+    }
+}
+
+#[track_caller]
+fn settle(nodes: &[Broker]) {
+    nodes.iter().for_each(|node| drop(settled(node, nodes.len())));
 }
 
 /// Connects as a device does, again and again until it is accepted.

@@ -1,5 +1,7 @@
 //! Six partitions on several nodes.
 
+use caddis_codec::SubscriptionOptions;
+
 use super::*;
 
 const SIX: [&str; 2] = ["cluster.partitions = 6", "mqtt.sys_interval = '1s'"];
@@ -8,24 +10,6 @@ const DEVICES: usize = 24;
 
 fn devices() -> impl Iterator<Item = String> {
     (0..DEVICES).map(|number| format!("device-{number:02}"))
-}
-
-/// Returns once each of so many nodes owns as many as the others, and every partition has a standby.
-#[track_caller]
-fn spread_evenly(node: &Broker, nodes: usize) -> Value {
-    let began = Instant::now();
-    loop {
-        let seen = status(node);
-        let list = |name: &str| seen[name].as_array().unwrap().iter();
-        if list("nodes").filter(|it| it["partitions"] == 6 / nodes).count() == nodes
-            && list("partitions").all(|it| it["standbys"][0].is_string())
-        {
-            return seen;
-        }
-        assert!(began.elapsed() < 2 * PATIENCE, "{seen}");
-        // It takes a commit, and so paces the loop.
-        node.api().post("/api/v1/publish", json!({"topic": "pace", "payload": "", "qos": 1}));
-    }
 }
 
 fn owners(status: &Value) -> Vec<&str> {
@@ -37,17 +21,11 @@ fn owners(status: &Value) -> Vec<&str> {
         .collect()
 }
 
-fn started(cluster: &Cluster) -> [Broker; 3] {
-    let nodes = cluster.nodes();
-    nodes.iter().for_each(|node| drop(spread_evenly(node, 3)));
-    nodes
-}
-
 #[test]
 #[ignore = "needs nats-server 2.10 or later"]
 fn publish_straight_after_a_suback_arrives_from_any_partition() {
     let cluster = Cluster::on_one_server(&SIX);
-    let nodes = started(&cluster);
+    let nodes = cluster.settled_nodes();
     let mut clients: Vec<_> = devices()
         .zip(nodes.iter().cycle())
         .map(|(id, node)| reconnect(node, connect(V5, &id)))
@@ -66,7 +44,7 @@ fn publish_straight_after_a_suback_arrives_from_any_partition() {
 #[ignore = "needs nats-server 2.10 or later"]
 fn backlogs_retained_messages_and_wills_outlast_every_node_and_its_disk() {
     let cluster = Cluster::on_one_server(&SIX);
-    let [a, b, c] = started(&cluster);
+    let [a, b, c] = cluster.settled_nodes();
     devices().for_each(|id| a.offline_subscriber(&id, "count", QOS_2));
     a.offline_subscriber("mourner", "gone/#", QOS_2);
     let will = |id: String| connect(V5, &id).will(message(&format!("gone/{id}"), "").qos(QOS_2));
@@ -80,7 +58,7 @@ fn backlogs_retained_messages_and_wills_outlast_every_node_and_its_disk() {
         let (node, name) = nodes.remove(0);
         cluster.destroy(node, name);
         nodes.push((cluster.node(next), next));
-        nodes.iter().for_each(|(node, _)| drop(spread_evenly(node, 3)));
+        nodes.iter().for_each(|(node, _)| drop(settled(node, 3)));
     }
 
     let node = &nodes[0].0;
@@ -99,14 +77,14 @@ fn backlogs_retained_messages_and_wills_outlast_every_node_and_its_disk() {
 fn node_that_joins_or_leaves_moves_only_its_share_and_other_clients_stay() {
     let cluster = Cluster::on_one_server(&SIX);
     let [a, _b] = cluster.nodes();
-    let before = spread_evenly(&a, 2);
+    let before = settled(&a, 2);
     let mut clients: Vec<_> = devices().map(|id| reconnect(&a, connect(V5, &id))).collect();
 
     let c = cluster.node("c");
-    let with_three = spread_evenly(&a, 3);
+    let with_three = settled(&a, 3);
     assert_mentions(&cluster.run(&["status"]).success(), &["has 6 partitions", "handed over"]);
     c.stop();
-    let after = spread_evenly(&a, 2);
+    let after = settled(&a, 2);
 
     for other in [&before, &after] {
         let moved = owners(other).into_iter().zip(owners(&with_three)).filter(|(x, y)| x != y);
@@ -128,7 +106,7 @@ fn node_that_joins_or_leaves_moves_only_its_share_and_other_clients_stay() {
 #[ignore = "needs nats-server 2.10 or later"]
 fn group_loses_nothing_when_the_node_of_clean_members_dies() {
     let cluster = Cluster::on_one_server(&SIX);
-    let [a, b, _c] = started(&cluster);
+    let [a, b, _c] = cluster.settled_nodes();
     let mut doomed: Vec<_> =
         devices().map(|id| a.subscriber(&id, "$share/crew/jobs", QOS_1)).collect();
     // Whichever node has its partition, this keeps the group in being.
@@ -137,7 +115,7 @@ fn group_loses_nothing_when_the_node_of_clean_members_dies() {
     doomed.iter_mut().for_each(|member| drop(member.receive_unacknowledged()));
 
     cluster.destroy(a, "a");
-    spread_evenly(&b, 2);
+    settled(&b, 2);
 
     let (mut heir, mut seen) = (resume(&b, "heir"), std::collections::BTreeSet::new());
     while seen.len() < 48 {
@@ -187,7 +165,7 @@ fn export_and_import_change_the_number_of_partitions() {
 #[ignore = "needs nats-server 2.10 or later"]
 fn api_and_reports_cover_all_partitions_and_say_which_did_not_answer() {
     let cluster = Cluster::on_one_server(&SIX);
-    let [a, b, c] = started(&cluster);
+    let [a, b, c] = cluster.settled_nodes();
     let api = b.api();
     let mut clients: Vec<_> = devices().map(|id| b.subscriber(&id, "news", QOS_1)).collect();
 
@@ -237,4 +215,68 @@ fn api_and_reports_cover_all_partitions_and_say_which_did_not_answer() {
     a.process.signal(Signal::STOP);
     assert_eq!(api.get("/api/v1/overview").expect(200)["unanswered"].as_array().unwrap().len(), 2);
     assert_eq!(health(&b, "/healthz"), 200);
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn stream_of_events_covers_all_partitions() {
+    let cluster = Cluster::on_one_server(&SIX);
+    let [a, b, _c] = cluster.settled_nodes();
+    let events = b.api().stream("/api/v1/events");
+
+    let _clients: Vec<_> = devices().map(|id| reconnect(&a, connect(V5, &id))).collect();
+
+    let mut seen: Vec<_> = events.take(DEVICES).map(|it| it["client_id"].to_string()).collect();
+    seen.sort();
+    assert_eq!(seen, devices().map(|id| format!("{id:?}")).collect::<Vec<_>>());
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn bridge_runs_once_and_carries_every_partitions_messages_both_ways() {
+    let far = Broker::start();
+    let mut cloud = far.subscriber("cloud", "out/#", QOS_2);
+    let bridge = format!(
+        "[[bridges]]\nname = 'up'\nurl = 'mqtt://{}'\nreconnect_max = '1s'\n\
+         topics = [{{filter = 'out/#', qos = 2}}, {{filter = 'in', direction = 'in', qos = 2}}]",
+        far.address()
+    );
+    let cluster = Cluster::on_one_server(&[SIX[0], &bridge]);
+    let [a, _b, _c] = cluster.settled_nodes();
+    let mut clients: Vec<_> = devices().map(|id| a.subscriber(&id, "in", QOS_2)).collect();
+
+    for (number, client) in clients.iter_mut().enumerate() {
+        client.publish(numbered("out/a", number, 32).qos(QOS_2));
+        cloud.expect_numbers(number..number + 1);
+    }
+    cloud.publish_all(numbers("in", 0..5, QOS_2));
+
+    clients.iter_mut().for_each(|client| client.expect_numbers(0..5));
+    clients.iter_mut().chain([&mut cloud]).for_each(|client| client.expect_nothing());
+    assert!(!far.stop().contains("taken over"));
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn no_local_and_rights_hold_across_partitions() {
+    let rules =
+        ConfigFile::new("topic readwrite open/#\npattern read private/%c\ntopic write private/+");
+    let cluster =
+        Cluster::on_one_server(&[SIX[0], &format!("auth.acl_file = '{}'", rules.path().display())]);
+    let nodes = cluster.settled_nodes();
+    let subscriber = |(id, node): (String, _)| {
+        let mut client = reconnect(node, connect(V5, &id));
+        client.subscribe("#", SubscriptionOptions { no_local: true, ..QOS_1.into() });
+        client
+    };
+    let mut clients: Vec<_> = devices().zip(nodes.iter().cycle()).map(subscriber).collect();
+
+    for topic in ["private/device-07", "open/news"] {
+        clients[0].publish(message(topic, "").qos(QOS_1));
+    }
+
+    assert_eq!(clients[7].receive().topic, "private/device-07");
+    clients[1..].iter_mut().for_each(|client| assert_eq!(client.receive().topic, "open/news"));
+    clients[1].publish(message("open/reply", "").qos(QOS_1));
+    assert_eq!(clients[0].receive().topic, "open/reply");
 }
