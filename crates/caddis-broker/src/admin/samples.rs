@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::{Instant, sleep_until};
 use utoipa::ToSchema;
 
 use super::{Admin, Monitor};
@@ -71,10 +71,10 @@ impl Sample {
 pub(crate) fn spawn_sampler(control: Control, monitor: Arc<Monitor>) {
     let guard = TaskGuard::new(&control.0.shared);
     let sampling = async move {
-        let mut seconds = tokio::time::interval(Duration::from_secs(1));
-        seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut due = Instant::now();
         for number in 0.. {
-            seconds.tick().await;
+            sleep_until(due).await;
+            due = control.shared().next_round(Duration::from_secs(1));
             let (sample, mut samples) = (Sample::take(&control, number), monitor.samples.lock());
             if number % THINNING == 0 {
                 samples.retain(Sample::is_kept);

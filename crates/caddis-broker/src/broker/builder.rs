@@ -10,7 +10,7 @@ use super::listeners::{self, Binding, Endpoint, Entrance, bind};
 use super::{Broker, Harness, Reloader, StartError, housekeeping};
 use crate::auth::{Access, AuthMethod, Gate, Secret};
 use crate::config::{Config, ConfigError, Listener, split_address, text};
-use crate::connection::{Clock, Shared, TaskGuard, Tasks};
+use crate::connection::{Shared, TaskGuard};
 use crate::events::{Logger, Observer};
 use crate::handle::{Control, Parts};
 use crate::message::unix_micros;
@@ -96,7 +96,7 @@ impl Builder {
         let saving = if is_node { Saving::Nowhere } else { Saving::of(&self.config) };
         let services =
             Arc::new(Services::new(self.config, saving, plan.access, Arc::new(observers)));
-        let shared = Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() });
+        let shared = Arc::new(Shared::new(services));
         let stopped = CancellationToken::new();
         shared.services.router.cx.envelopes.set_calendar(shared.clock.now(), unix_micros());
         let ending = housekeeping::Ending {

@@ -12,7 +12,7 @@ use crate::admin::{Api, Monitor, spawn_sampler};
 use crate::bridge;
 use crate::cluster::{Core, Host, Node};
 use crate::config::Config;
-use crate::connection::{Clock, Shared, TaskGuard, Tasks};
+use crate::connection::{Shared, TaskGuard};
 use crate::events::{Logger, Observer};
 use crate::handle::{Control, Parts};
 use crate::message::BRIDGE_ID_PREFIX;
@@ -75,7 +75,7 @@ impl Host for Owner {
         let cx = Context::new(config.clone(), Saving::InCluster, memory, Arc::new(observers));
         let services =
             Arc::new(Services::of(cx.of_partition(partition), front.access.renewed(config)));
-        Arc::new(Shared { services, clock: Clock::start(), tasks: Tasks::default() })
+        Arc::new(Shared::new(services))
     }
 
     async fn start_broker(&self, shared: Arc<Shared>, disk: &Arc<Disk>, epoch: u64) -> Core {

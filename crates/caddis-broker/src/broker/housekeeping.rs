@@ -30,7 +30,7 @@ impl Drop for Ending {
 
 /// Runs the chores until a shutdown or a fatal error. It is the last task to end.
 pub(super) async fn run(control: Control, guard: TaskGuard, _ending: Ending) {
-    let Shared { services, clock, tasks } = &*control.0.shared;
+    let Shared { services, clock, tasks, .. } = &*control.0.shared;
     let cx = &services.router.cx;
     let chores = control.clone();
     // In a task of their own, so that this one outlives their panic.
@@ -63,13 +63,13 @@ async fn run_chores(control: &Control) {
         if Instant::now() >= flush_at {
             services.router.cx.observer.flush();
             services.router.cx.envelopes.set_calendar(clock.now(), unix_micros());
-            flush_at = Instant::now() + INTERVAL;
+            flush_at = control.shared().next_round(INTERVAL);
         }
         let next = control.run_timers().map_or(flush_at, |next| clock.instant(next).min(flush_at));
         if next <= Instant::now() {
             tokio::task::yield_now().await;
         } else {
-            let _ = timeout_at(next, control.0.clock_moved.notified()).await;
+            let _ = timeout_at(next, control.shared().timers_moved.notified()).await;
         }
     }
 }

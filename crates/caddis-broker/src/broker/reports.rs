@@ -37,7 +37,7 @@ pub(super) fn spawn(control: &Control) {
                 for (name, value) in reporter.gather(&control, interval).await {
                     reporter.publish(&control, name, value);
                 }
-                tokio::time::sleep(interval).await;
+                tokio::time::sleep_until(control.shared().next_round(interval)).await;
             }
         };
         guard.until_shutdown(rounds).await;

@@ -1,5 +1,6 @@
 //! The owner's work on the log: commits, heartbeats and checkpoints.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,15 +8,16 @@ use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 use tracing::{debug, warn};
 
 use super::Node;
+use super::idle::{IDLE_HEARTBEAT_INTERVAL, Idle};
 use super::log::{Body, Engine, Fault, Volume, Writer, checkpoint};
 use super::nats::Log;
 use super::node::Part;
 use super::volume::CacheDirectory;
-use crate::connection::Shared;
+use crate::connection::{Shared, next_multiple};
 use crate::message::unix_micros;
 use crate::storage::{self, Committer, Disk, Progress};
 use crate::store::{
@@ -43,6 +45,9 @@ struct Replicated<'a> {
     requests: &'a mpsc::Sender<Request>,
     shared: &'a Shared,
     store: &'a Store,
+    idle: &'a Idle,
+    /// In the last record.
+    had_changes: Cell<bool>,
 }
 
 impl CommitLog for Replicated<'_> {
@@ -50,7 +55,11 @@ impl CommitLog for Replicated<'_> {
         let (sent_at, (answer, position)) = (self.shared.clock.now(), oneshot::channel());
         let _ = self.requests.blocking_send((record.clone(), answer));
         let position = position.blocking_recv().map_err(io::Error::other)?;
-        self.shared.services.router.set_owned_until(sent_at + LEASE);
+        if self.shared.services.router.set_owned_until(sent_at + LEASE) <= self.shared.clock.now() {
+            // Wills may have waited for this.
+            self.shared.timers_moved.notify_one();
+        }
+        self.had_changes.set(record.has_parts());
         self.store.follow(&[record], position)
     }
 }
@@ -58,16 +67,21 @@ impl CommitLog for Replicated<'_> {
 /// The committing thread. It restores the router, and commits until the journal is closed or the log
 /// is lost. Unlike a single broker it does not wait for its disk, since another node can take over.
 pub(super) fn commit(
-    shared: &Shared,
+    (shared, idle): (&Shared, &Idle),
     (store, directory): (Arc<Store>, Arc<Directory>),
     restored: oneshot::Sender<Arc<Disk>>,
     requests: &mpsc::Sender<Request>,
 ) -> Result<(), StoreError> {
-    let last_beat = store.header().at.unix_micros + HEARTBEAT_INTERVAL.as_micros() as u64;
+    let is_divided = shared.services.router.peers.is_some();
+    let interval = if is_divided { IDLE_HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL };
+    let last_beat = store.header().at.unix_micros + interval.as_micros() as u64;
     let disk = Arc::new(Disk::restore(store, directory, last_beat, shared)?);
     storage::run_overdue_timers(shared);
     let _ = restored.send(disk.clone());
-    let (log, mut outcome) = (Replicated { requests, shared, store: &disk.store }, Ok(()));
+    let (log, mut outcome) = (
+        Replicated { requests, shared, store: &disk.store, idle, had_changes: Cell::new(true) },
+        Ok(()),
+    );
     storage::with_reader(shared, &disk, |journal, reads| {
         outcome = commit_until_closed(&log, journal, reads);
     });
@@ -79,7 +93,7 @@ fn commit_until_closed(
     journal: &Journal,
     reads: &blocking::Sender<Vec<Read>>,
 ) -> Result<(), StoreError> {
-    let Replicated { shared, store, .. } = *log;
+    let Replicated { shared, store, idle, .. } = *log;
     let committer = Committer::new(&shared.services.router, journal, store);
     let (mut progress, mut warned_at) = (Progress::new(store), None);
     let now = || Moment { time: shared.clock.now(), unix_micros: unix_micros() };
@@ -90,6 +104,9 @@ fn commit_until_closed(
         if next != Next::Idle || Instant::now() >= beat_at {
             // An empty record is the heartbeat, and tells the next owner when this one was last alive.
             beat_at = Instant::now() + HEARTBEAT_INTERVAL;
+            if next != Next::Idle {
+                idle.end();
+            }
             let wanted = committer.commit(log, &mut progress, now, true)?;
             if next == Next::Close {
                 return Ok(());
@@ -98,6 +115,11 @@ fn commit_until_closed(
             }
             storage::warn_if_nearly_full(&shared.services.router.cx, &mut warned_at);
             wake_at = beat_at.min(Instant::now() + BUSY_INTERVAL);
+            // Not before one heartbeat, which has the caches sync the last change.
+            let idle_until = next_multiple(IDLE_HEARTBEAT_INTERVAL);
+            if next == Next::Idle && !log.had_changes.get() && idle.begin(idle_until) {
+                (beat_at, wake_at) = (idle_until.into_std(), idle_until.into_std());
+            }
         }
         loop {
             // To recover would take the cache back behind the router.
@@ -165,7 +187,8 @@ pub(super) async fn keep_log_short(
     };
     let mut look_at = Instant::now();
     loop {
-        sleep(CHECK_INTERVAL).await;
+        let is_idle = part.idle.is_on();
+        sleep_until(next_multiple(if is_idle { HEARTBEAT_INTERVAL } else { CHECK_INTERVAL })).await;
         let now = weight();
         if now >= due_at || appends.met_full.swap(false, Relaxed) {
             match store_checkpoint(log, store).await {
@@ -182,7 +205,10 @@ pub(super) async fn keep_log_short(
                 }
             }
         }
-        if Instant::now() >= look_at {
+        // Idle partitions take turns, and one that finds a replica behind rouses the others.
+        let has_turn =
+            unix_micros() / 1_000_000 % node.parts.len() as u64 == u64::from(part.number);
+        if (is_idle && has_turn) || (!is_idle && Instant::now() >= look_at) {
             look_at = Instant::now() + LOOK_INTERVAL;
             // For the status and the metrics.
             let _ = log.bounds().await;

@@ -14,6 +14,8 @@ use utoipa::ToSchema;
 use super::log::FORMAT;
 use super::placement::Plan;
 
+/// Nodes announce themselves every second.
+const OVERDUE_AFTER: Duration = Duration::from_millis(1500);
 const LOST_AFTER: Duration = Duration::from_secs(4);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(15 * 60);
 const MAX_MEMBERS: usize = 1024;
@@ -60,6 +62,8 @@ pub(super) struct Member {
     pub(super) listeners: Vec<ListenerTerms>,
     /// Why it can serve no client.
     pub(super) unserved: Option<String>,
+    /// It knows of no reason why partitions may not go idle.
+    pub(super) is_untroubled: bool,
     pub(super) counts: Counts,
 }
 
@@ -125,6 +129,8 @@ pub(super) struct Counts {
     /// By partition.
     pub(super) places: Vec<Place>,
     pub(super) relayed_clients: usize,
+    /// Its open links, each by its relay, number and owner.
+    pub(super) links: Vec<(u64, u64, u64)>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
@@ -133,6 +139,16 @@ pub(super) struct Place {
     pub(super) sequence: u64,
     /// The entries that it lacked when it last looked at the log's end.
     pub(super) lag: u64,
+    /// It is the owner, and has stopped its heartbeats.
+    pub(super) is_idle: bool,
+}
+
+/// What an announcement has told.
+#[derive(PartialEq, Eq)]
+pub(super) enum News {
+    Nothing,
+    Change,
+    Arrival,
 }
 
 struct Known {
@@ -166,11 +182,17 @@ fn greet(member: &Member, unix_micros: u64) {
 }
 
 impl Members {
-    /// True if the node is new.
-    pub(super) fn note(&self, member: Member, unix_micros: u64) -> bool {
+    pub(super) fn note(&self, mut member: Member, unix_micros: u64) -> News {
         let (mut all, heard_at) = (self.0.lock(), Instant::now());
         if let Some(known) = all.get_mut(&member.instance) {
+            let mut news = News::Nothing;
             if member.counts.serial > known.member.counts.serial {
+                let counts = std::mem::replace(&mut member.counts, known.member.counts.clone());
+                let is_same = member == *known.member && counts.places == member.counts.places;
+                member.counts = counts;
+                if !is_same || known.heard_at.elapsed() >= OVERDUE_AFTER {
+                    news = News::Change;
+                }
                 if !known.member.has_joined {
                     greet(&member, unix_micros);
                 } else if member.role == Role::Stopped && known.member.role != Role::Stopped {
@@ -182,7 +204,7 @@ impl Members {
                 }
                 (known.member, known.heard_at) = (member.into(), heard_at);
             }
-            return false;
+            return news;
         }
         greet(&member, unix_micros);
         if all.len() < MAX_MEMBERS {
@@ -196,7 +218,22 @@ impl Members {
             };
             all.insert(known.member.instance, known);
         }
-        true
+        News::Arrival
+    }
+
+    /// Whether every node that has not left is heard on time, and knows of no trouble. One that
+    /// this node cannot hear may still read the log, and judges by that.
+    pub(super) fn are_untroubled(&self) -> bool {
+        let all = self.0.lock();
+        let is_on_time = |it: &&Known| it.heard_at.elapsed() < OVERDUE_AFTER;
+        let is_fine = |it: &Known| it.member.role != Role::Stopped && it.member.is_untroubled;
+        let is_replaced = |old: &Known| {
+            all.values().filter(is_on_time).any(|it| it.member.name == old.member.name)
+        };
+        all.values().all(|known| match is_on_time(&known) {
+            true => is_fine(known),
+            false => known.member.role == Role::Stopped || is_replaced(known),
+        })
     }
 
     /// Logs who has gone silent, and whose logins or rules are not `own`'s.

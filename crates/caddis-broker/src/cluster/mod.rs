@@ -3,6 +3,7 @@
 mod clients;
 mod commits;
 mod dispatch;
+mod idle;
 pub(crate) mod links;
 pub(crate) mod log;
 mod members;

@@ -5,16 +5,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 use tracing::{info, warn};
 
 use super::clients::Route;
+use super::idle;
 use super::log::Ping;
 use super::members::{self, Member, Role};
 use super::node::{Duty, Node};
 use super::placement::{Candidate, Holding};
 use super::relay::Link;
 use super::routing::{Routing, STALL_REFUSES, Way};
+use crate::connection::next_multiple;
 use crate::message::unix_micros;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -67,8 +69,9 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         let is_routed = ways.iter().all(|way| !matches!(way.route, Route::Nowhere));
         monitor.publish(&own, ways);
         if node.parts.len() > 1 && own.has_joined && own.role != Role::Stopped {
-            monitor.follow_plan(own, live);
+            monitor.follow_plan(&own, live.clone());
         }
+        let is_idle = idle::review(&node, &own, &live);
         own = monitor.announce().await;
         let is_current = own.parts.iter().all(|held| held.role != Some(Role::CatchingUp));
         if is_routed && is_current && own.has_joined && own.role != Role::Stopped {
@@ -80,7 +83,8 @@ pub(super) async fn run(node: Arc<Node>) -> String {
                 Quoted(&own.name)
             );
         }
-        let _ = timeout(TICK, node.has_changed.notified()).await;
+        let tick = next_multiple(if is_idle { ANNOUNCE_INTERVAL } else { TICK });
+        let _ = timeout_at(tick.min(monitor.announce_at), node.has_changed.notified()).await;
     }
 }
 
@@ -169,8 +173,8 @@ impl Monitor {
     }
 
     /// The oldest node makes the plan.
-    fn follow_plan(&self, own: Member, mut live: Vec<Arc<Member>>) {
-        let (node, own) = (&self.node, Arc::new(own));
+    fn follow_plan(&self, own: &Member, mut live: Vec<Arc<Member>>) {
+        let (node, own) = (&self.node, Arc::new(own.clone()));
         live.retain(|it| it.has_joined && it.parts.len() == own.parts.len());
         live.push(own.clone());
         live.sort_by_key(|it| (it.started_at, it.instance));
@@ -246,8 +250,11 @@ impl Monitor {
         let (node, (since, is_connected, _)) = (&self.node, self.connection);
         let streams: usize = node.uplinks.lock().values().map(|link| link.stream_count()).sum();
         let relayed_clients = streams.saturating_sub(Arc::strong_count(&node.link_streams) - 1);
+        let open = self.links().into_iter().filter(|link| !link.is_closed());
+        let links = open.map(|it| (it.header.relay, it.header.link, it.header.owner)).collect();
         let own = {
             let mut own = node.own.lock();
+            own.counts.links = links;
             own.server = node.nats.connection().map(|it| it.info.server_name.clone());
             own.has_joined |=
                 is_connected && since.elapsed() >= JOINING_TIME && self.twins(&own).is_empty();
@@ -267,7 +274,7 @@ impl Monitor {
             || node.is_asked.swap(false, Relaxed)
             || Instant::now() >= self.announce_at
         {
-            (self.announced, self.announce_at) = (own.clone(), Instant::now() + ANNOUNCE_INTERVAL);
+            (self.announced, self.announce_at) = (own.clone(), next_multiple(ANNOUNCE_INTERVAL));
             let message = serde_json::to_vec(&own).unwrap_or_default();
             node.nats.send(node.nats.broadcast_subject(), message.into()).await;
         }

@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::clients::{Core, Route};
+use super::idle::Idle;
 use super::log::{Appends, Engine, FORMAT};
-use super::members::{Counts, Held, ListenerTerms, Member, Members, Place, Role};
+use super::members::{Counts, Held, ListenerTerms, Member, Members, News, Place, Role};
 use super::metrics::Counters;
 use super::nats::{Log, Nats};
 use super::relay::{Header, Link};
@@ -62,6 +63,7 @@ pub(super) struct Part {
     pub(super) duty: watch::Sender<Duty>,
     /// It wakes a standby.
     pub(super) has_news: Notify,
+    pub(super) idle: Idle,
 }
 
 /// What the plan asks of a node for one partition.
@@ -91,6 +93,7 @@ impl Node {
             // With one partition, every node stands by.
             duty: watch::Sender::new(if count == 1 { Duty::StandBy } else { Duty::Nothing }),
             has_news: Notify::new(),
+            idle: Idle::default(),
         };
         let held = Held { role: (count == 1).then_some(Role::CatchingUp), ..Held::default() };
         let own = Member {
@@ -213,7 +216,8 @@ impl Node {
     /// An empty message asks who is there.
     fn receive_member(&self, payload: &Bytes) {
         let member = serde_json::from_slice::<Member>(payload).ok();
-        let is_new = member.filter(|it| it.instance != self.nats.instance).is_some_and(|member| {
+        let news = member.filter(|it| it.instance != self.nats.instance).map(|member| {
+            self.note_open_links(&member);
             member.server.iter().for_each(|server| self.nats.note_heard_from(server));
             let mut own = self.own.lock();
             for ((part, own), theirs) in self.parts.iter().zip(&mut own.parts).zip(&member.parts) {
@@ -226,8 +230,24 @@ impl Node {
             drop(own);
             self.members.note(member, unix_micros())
         });
-        self.is_asked.fetch_or(is_new || payload.is_empty(), std::sync::atomic::Ordering::Relaxed);
-        self.has_changed.notify_one();
+        let is_asked = news == Some(News::Arrival) || payload.is_empty();
+        self.is_asked.fetch_or(is_asked, std::sync::atomic::Ordering::Relaxed);
+        if news != Some(News::Nothing) {
+            self.has_changed.notify_one();
+        }
+    }
+
+    /// That another node lists a link does for a keep-alive on it.
+    fn note_open_links(&self, member: &Member) {
+        let own = self.nats.instance;
+        for header in &member.counts.links {
+            let link = match *header {
+                (relay, _, owner) if relay == own => self.uplinks.lock().get(&owner).cloned(),
+                (relay, _, owner) if owner == own => self.downlinks.lock().get(&relay).cloned(),
+                _ => None,
+            };
+            link.filter(|link| link.header.link == header.1).inspect(|link| link.note_alive());
+        }
     }
 
     fn receive_up(self: &Arc<Self>, header: Header, frame: &Bytes) {

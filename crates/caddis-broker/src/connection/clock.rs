@@ -6,13 +6,20 @@ use std::time::Duration;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
-use crate::message::Time;
+use crate::message::{Time, unix_micros};
 
 /// 100,000 years, which leaves a [`Time`] room for any interval on top.
 const MAX_SKIPPED_MICROS: u64 = 100_000 * 365 * 86_400 * 1_000_000;
 
 /// The time, and how much of it was skipped.
 pub(crate) type Reading = (Time, Duration);
+
+/// When the date is next a whole number of intervals. Chores that wait for that share one wake-up,
+/// over all partitions and nodes.
+pub(crate) fn next_multiple(interval: Duration) -> Instant {
+    let past = u128::from(unix_micros()) % interval.as_micros().max(1);
+    Instant::now() + interval.saturating_sub(Duration::from_micros(past as u64))
+}
 
 /// The broker's monotonic clock. It follows Tokio's, plus whatever a test has skipped.
 pub(crate) struct Clock {

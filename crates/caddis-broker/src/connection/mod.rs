@@ -18,12 +18,14 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use crate::events::CloseCause;
 use crate::message::Time;
 use crate::protocol::{Arrival, Client, Services};
 use alarm::Alarm;
-pub(crate) use clock::{Clock, Reading};
+pub(crate) use clock::{Clock, Reading, next_multiple};
 use reader::Reader;
 pub(crate) use reader::cause_of;
 pub(crate) use serve::serve;
@@ -45,9 +47,29 @@ pub(crate) struct Shared {
     pub(crate) services: Arc<Services>,
     pub(crate) clock: Clock,
     pub(crate) tasks: Tasks,
+    /// A timer may have fallen due before its time.
+    pub(crate) timers_moved: Notify,
 }
 
 impl Shared {
+    pub(crate) fn new(services: Arc<Services>) -> Self {
+        Self {
+            services,
+            clock: Clock::start(),
+            tasks: Tasks::default(),
+            timers_moved: Notify::new(),
+        }
+    }
+
+    /// When a chore that runs at this interval is next due.
+    pub(crate) fn next_round(&self, interval: Duration) -> Instant {
+        if self.services.router.cx.config.cluster.nats.is_empty() {
+            Instant::now() + interval
+        } else {
+            next_multiple(interval)
+        }
+    }
+
     /// Has every client's credentials and rights looked at again.
     pub(crate) fn review(&self) {
         self.services.access.ask_for_review();

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::connection::Shared;
@@ -46,7 +46,6 @@ pub(crate) struct Parts {
     /// Held while timers run, so that whoever moves the clock finds none half done.
     pub(crate) running_timers: Mutex<()>,
 
-    pub(crate) clock_moved: Notify,
     pub(crate) stopped: CancellationToken,
     /// The committing thread owns it, so that the directory is free once that has ended.
     #[cfg(feature = "storage")]
@@ -70,7 +69,6 @@ impl Parts {
             reloads: Mutex::default(),
             started_at: shared.clock.now(),
             running_timers: Mutex::default(),
-            clock_moved: Notify::new(),
             stopped,
             #[cfg(feature = "storage")]
             disk: Default::default(),
@@ -153,7 +151,7 @@ impl Control {
             clock.skip(step);
             left -= step;
         }
-        self.0.clock_moved.notify_one();
+        self.0.shared.timers_moved.notify_one();
         // A client's token may have expired.
         self.0.shared.tasks.wake_all();
     }

@@ -24,7 +24,7 @@ impl Control {
         message: Message,
         is_wanted: impl Fn(&str) -> bool,
     ) -> Result<bool, RequestError> {
-        let Shared { services, clock, tasks } = &*self.0.shared;
+        let Shared { services, clock, tasks, .. } = &*self.0.shared;
         check(&message, services.router.cx.config.limits.max_packet_size)?;
         let message = OwnedMessage::new(message);
         let mut waiting: Option<Ticket> = None;

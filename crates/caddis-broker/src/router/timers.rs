@@ -11,7 +11,7 @@ use super::{Backpressure, Origin, Route, Router};
 use crate::events::DropCause;
 use crate::message::Time;
 use crate::session::{Session, Will};
-use crate::transaction::Transaction;
+use crate::transaction::{Journal, Transaction};
 
 /// Deliveries and the like in one run, after which other tasks get their turn.
 const WORK_AT_ONCE: usize = 32 * 1024;
@@ -30,6 +30,7 @@ impl Router {
                 Some((_, session)) => {
                     let is_busy = self.defers_wills(&tx) || (tx.work > 0 && tx.is_busy());
                     if is_busy && session.lock().has_will_due(now) {
+                        self.renew_lease_if_over(now);
                         break Some(now + RETRY_WHEN_BUSY);
                     }
                     tx.work += WORK_PER_TIMER;
@@ -54,10 +55,24 @@ impl Router {
     }
 
     /// From then on wills wait, since the clients may just have moved to a new owner.
-    pub(crate) fn set_owned_until(&self, until: Time) {
+    /// Gives the time that it replaces.
+    pub(crate) fn set_owned_until(&self, until: Time) -> Time {
         let has_not_stepped_down =
             |old| (old != Time::START.as_micros()).then(|| until.as_micros());
-        let _ = self.owned_until.fetch_update(Relaxed, Relaxed, has_not_stepped_down);
+        let (Ok(old) | Err(old)) =
+            self.owned_until.fetch_update(Relaxed, Relaxed, has_not_stepped_down);
+        Time::START + Duration::from_micros(old - Time::START.as_micros())
+    }
+
+    /// An idle owner lets it run out.
+    pub(crate) fn renew_lease(&self) {
+        self.cx.journal.iter().for_each(Journal::ask_for_commit);
+    }
+
+    fn renew_lease_if_over(&self, now: Time) {
+        if now.as_micros() >= self.owned_until.load(Relaxed) {
+            self.renew_lease();
+        }
     }
 
     /// This node has lost its cluster's log, so no further commit will come.
@@ -79,6 +94,7 @@ impl Router {
     /// Ends an owned, offline session if its time has come, and otherwise frees it. False if it ended.
     pub(super) fn settle(&self, session: &Arc<Session>, tx: &mut Transaction<'_>) -> bool {
         if self.defers_wills(tx) && session.lock().has_will_due(tx.now) {
+            self.renew_lease_if_over(tx.now);
             self.go_offline_if_due(session, tx);
         } else if !self.run_due(session, tx) {
             self.end(session, DropCause::SessionEnded, tx);

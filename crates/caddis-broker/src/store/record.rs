@@ -109,7 +109,7 @@ impl Record {
         Ok(Self { header, bytes })
     }
 
-    pub(super) fn has_parts(&self) -> bool {
+    pub(crate) fn has_parts(&self) -> bool {
         self.len() > Self::empty(self.header).len()
     }
 

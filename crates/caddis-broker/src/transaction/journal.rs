@@ -244,6 +244,11 @@ impl<C> Journal<C> {
         }
     }
 
+    /// Even an empty one, if its log takes those.
+    pub(crate) fn ask_for_commit(&self) {
+        self.schedule(&mut self.state.lock(), Urgency::Now);
+    }
+
     /// The hold ends after the next commit, or the next try at one.
     pub(crate) fn wait_for_room(&self, hold: Hold) {
         let mut state = self.state.lock();

@@ -6,7 +6,7 @@ use super::{Engine, Follower, Ping, Volume};
 use crate::message::Time;
 use crate::store::LogPosition;
 
-/// An owner appends every second.
+/// An owner that is not idle appends every second.
 const QUIET: Duration = Duration::from_millis(1500);
 /// How long its pings must then fail. It may be between two servers, or on one that has stopped.
 const WHEN_GONE: Duration = Duration::from_secs(1);
@@ -52,6 +52,11 @@ impl Standby {
 
     pub(crate) fn has_grown_lately(&self, now: Time) -> bool {
         now.since(self.grew_at) < QUIET
+    }
+
+    /// The log has been quiet until now because its owner was idle.
+    pub(crate) fn excuse_silence(&mut self, now: Time) {
+        (self.quiet_since, self.unanswered) = (Some(now), None);
     }
 
     /// Called after each try to catch up, with whether that worked.

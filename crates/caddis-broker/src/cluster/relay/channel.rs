@@ -74,6 +74,8 @@ pub(super) struct Channel {
     /// When a frame must go at the latest, and what has been received since the last.
     speak_at: Time,
     unanswered_bytes: usize,
+    /// An answer or a first frame is owed, and not just a keep-alive.
+    must_speak: bool,
 }
 
 impl Channel {
@@ -90,6 +92,7 @@ impl Channel {
             resends: 0,
             speak_at: Time::START,
             unanswered_bytes: 0,
+            must_speak: true,
         }
     }
 
@@ -131,11 +134,17 @@ impl Channel {
             self.unanswered_bytes += HEADER_LEN + length;
             let delay =
                 if self.unanswered_bytes >= WINDOW / 8 { Duration::ZERO } else { ACK_DELAY };
-            self.speak_at = self.speak_at.min(now + delay);
+            (self.speak_at, self.must_speak) = (self.speak_at.min(now + delay), true);
         }
         let is_next = header.number == self.header.received + 1;
         self.header.received += u64::from(is_next);
         is_next
+    }
+
+    pub(super) fn put_off_keep_alive(&mut self, until: Time) {
+        if !self.must_speak {
+            self.speak_at = until;
+        }
     }
 
     /// What was on its way may have been lost.
@@ -161,7 +170,7 @@ impl Channel {
             None if now >= self.speak_at => Header { number: 0, ..self.header }.frame(&[]),
             None => return None,
         };
-        (self.speak_at, self.unanswered_bytes) = (now + KEEP_ALIVE, 0);
+        (self.speak_at, self.unanswered_bytes, self.must_speak) = (now + KEEP_ALIVE, 0, false);
         Some(frame)
     }
 

@@ -21,7 +21,9 @@ use crate::session::shrink;
 
 /// Longer than both ends take to find another NATS server.
 const DEAD_AFTER: Duration = Duration::from_secs(8);
-const DOUBTFUL_AFTER: Duration = Duration::from_millis(1500);
+const DOUBTFUL_AFTER: Duration = Duration::from_secs(2);
+/// A little longer than the time between two announcements.
+const NEXT_SIGN_OF_LIFE: Duration = Duration::from_millis(1250);
 /// What the windows of all streams may grow by together.
 const SHARED_WINDOW: u32 = 32 * 1024 * 1024;
 
@@ -42,6 +44,7 @@ pub(super) struct State {
     pub(super) is_closed: bool,
     /// How long this node has listened in vain. A time for which it was stopped does not count.
     silence: Duration,
+    counted_until: Time,
     has_heard: bool,
     /// When the sending task wakes by itself.
     asleep_until: Time,
@@ -54,6 +57,10 @@ impl State {
             self.channel.push([&message::head(kind, stream, body.len()), body]);
             self.wake_sender(link);
         }
+    }
+
+    fn note_heard(&mut self, now: Time) {
+        (self.silence, self.counted_until, self.has_heard) = (Duration::ZERO, now, true);
     }
 
     fn wake_sender(&mut self, link: &Link) {
@@ -80,6 +87,7 @@ impl Link {
             spare_window: SHARED_WINDOW,
             is_closed: false,
             silence: Duration::ZERO,
+            counted_until: Time::START,
             has_heard: false,
             asleep_until: Time::START,
         };
@@ -147,10 +155,10 @@ impl Link {
         let (mut opened, mut woken, mut is_faulty) = (Vec::new(), Vec::new(), header.is_reset);
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        (state.silence, state.has_heard) = (Duration::ZERO, true);
-        let is_next = !is_faulty
-            && !state.is_closed
-            && state.channel.receive(header, frame.len(), self.clock.now());
+        let now = self.clock.now();
+        state.note_heard(now);
+        let is_next =
+            !is_faulty && !state.is_closed && state.channel.receive(header, frame.len(), now);
         let mut rest = if is_next { &frame[..] } else { &[] };
         while !rest.is_empty() && !is_faulty {
             let Some((kind, id, mut body)) = message::next(&mut rest) else {
@@ -219,6 +227,15 @@ impl Link {
             || (state.channel.is_idle() && state.streams.values().all(|it| it.tenure != tenure))
     }
 
+    /// The other side has said by other means that it has this link, and hears the same from this side.
+    pub(crate) fn note_alive(&self) {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        state.note_heard(now);
+        state.channel.put_off_keep_alive(now + NEXT_SIGN_OF_LIFE);
+        // To move its timer, while this thread is awake anyway.
+        self.has_work.notify_one();
+    }
+
     /// For when this node has a new connection to NATS.
     pub(crate) fn resend(&self) {
         let mut state = self.state.lock();
@@ -232,19 +249,14 @@ impl Link {
         send: impl Fn(Bytes) -> F,
         is_connected: impl Fn() -> bool,
     ) {
-        let mut last = self.clock.now();
         loop {
-            let now = self.clock.now();
-            let passed = now.since(std::mem::replace(&mut last, now)).min(2 * KEEP_ALIVE);
             // Without NATS it lasts as long as an owner does.
-            let passed = if is_connected() {
-                passed
-            } else {
-                passed.mul_f32(DEAD_AFTER.div_duration_f32(GIVE_UP_AFTER))
-            };
+            let pace =
+                if is_connected() { 1.0 } else { DEAD_AFTER.div_duration_f32(GIVE_UP_AFTER) };
             let (frame, deadline) = {
-                let mut state = self.state.lock();
-                state.silence += passed;
+                let (mut state, now) = (self.state.lock(), self.clock.now());
+                let passed = now.since(std::mem::replace(&mut state.counted_until, now));
+                state.silence += passed.min(3 * KEEP_ALIVE).mul_f32(pace);
                 if state.is_closed || state.silence >= DEAD_AFTER {
                     break;
                 }

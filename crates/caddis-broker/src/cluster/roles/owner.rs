@@ -45,7 +45,13 @@ impl<'a, H: Host> Roles<'a, H> {
         let ((restored, restoring), (requests, records)) = (oneshot::channel(), mpsc::channel(1));
         let (ended, ending) = oneshot::channel();
         let (own, parts) = (shared.clone(), (cache.store.clone(), cache.volume.directory.clone()));
-        let commit = move || drop(ended.send(commits::commit(&own, parts, restored, &requests)));
+        let (own_node, at) = (node.clone(), usize::from(self.part.number));
+        let commit = move || {
+            let idle = &own_node.parts[at].idle;
+            let outcome = commits::commit((&own, idle), parts, restored, &requests);
+            idle.end();
+            drop(ended.send(outcome));
+        };
         std::thread::Builder::new()
             .name("caddis-store".to_owned())
             .spawn(commit)

@@ -222,7 +222,7 @@ impl<'a, H: Host> Roles<'a, H> {
                     // An owner that is about to release has said so.
                     let is_watchful =
                         members::owner(&node.members.live(), part.number.into(), 0).is_none();
-                    // Many partitions that are polled often would keep an idle cluster busy.
+                    // It has found only heartbeats, which many partitions need not all hurry to read.
                     let is_idle = node.parts.len() > 1 && tip.sequence <= before + 1;
                     match (is_watchful, standby.has_grown_lately(part.log.now())) {
                         (true, true) => RETRY_PAUSE / 2,
@@ -236,6 +236,11 @@ impl<'a, H: Host> Roles<'a, H> {
                 Err(_) => HEARTBEAT_INTERVAL,
             };
             let _ = timeout(pause, part.has_news.notified()).await;
+            let mut is_owner_idle = part.idle.is_owner_idle.subscribe();
+            if *is_owner_idle.borrow() {
+                let _ = is_owner_idle.wait_for(|is_idle| !is_idle).await;
+                standby.excuse_silence(part.log.now());
+            }
         }
         Ok(None)
     }

@@ -22,7 +22,7 @@ use tokio_util::codec::{Decoder, Encoder};
 use super::packets::{connect, subscribe};
 use crate::auth::{Access, AuthMethod};
 use crate::config::Config;
-use crate::connection::{self, Clock, Connection, TaskGuard, Tasks};
+use crate::connection::{self, Connection, TaskGuard};
 use crate::events::{DropCause, Event, Observer, Peer};
 use crate::message::Time;
 use crate::protocol::{Arrival, Client, Services};
@@ -181,11 +181,7 @@ impl World {
         let cx = transaction::Context::new(config, saving, memory, events.clone());
         let services = Arc::new(Services::of(cx.of_partition(partition), access));
         Self(Rc::new(Shared {
-            broker: Arc::new(connection::Shared {
-                services,
-                clock: Clock::start(),
-                tasks: Tasks::default(),
-            }),
+            broker: Arc::new(connection::Shared::new(services)),
             events,
             now: Time::START.into(),
             sockets: Vec::new().into(),
