@@ -23,6 +23,8 @@ const KEEP_FILE: &str = "keep";
 pub(super) struct CacheDirectory {
     pub(super) directory: Arc<Directory>,
     temporary: Option<TempDir>,
+    /// How many caches the node has.
+    pub(super) sharers: usize,
 }
 
 impl Drop for CacheDirectory {
@@ -49,7 +51,7 @@ impl CacheDirectory {
             })?,
         };
         let directory = Directory::lock(&path).map_err(|error| refusal(&path, &error))?;
-        Ok(Self { directory: Arc::new(directory), temporary })
+        Ok(Self { directory: Arc::new(directory), temporary, sharers: 1 })
     }
 
     /// While the log is broken, even a temporary cache must outlast its node. It blocks.
@@ -83,7 +85,7 @@ fn new_temporary() -> io::Result<TempDir> {
 
 impl Volume for CacheDirectory {
     fn open(&self, budget: &Budget) -> Result<Store, StoreError> {
-        self.directory.open_store(budget, |_, _| {})
+        self.directory.open_store(budget, self.sharers, |_, _| {})
     }
 
     fn set_aside(&self) -> Result<String, StoreError> {

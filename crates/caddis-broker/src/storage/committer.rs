@@ -158,7 +158,7 @@ impl<'a> Committer<'a> {
     /// Whether there is anything to fold now.
     pub(crate) fn plan_folding(&self, progress: &mut Progress) -> bool {
         let (cx, usage) = (&self.router.cx, self.store.usage());
-        let most = (cx.budget.limit() / 32).min(store_capacity(&cx.config) / 32);
+        let most = self.store.max_unfolded().min(store_capacity(&cx.config) / 32);
         let worthwhile = (usage.changed * PAGE_SIZE).clamp(LOG_SIZES[0], LOG_SIZES[1]);
         let is_large = usage.log.max(usage.memtable) >= worthwhile.min(most).max(SMALLEST_LOG);
         let is_short = cx.store_space().is_some_and(|space| space.free() < space.limit / 2);

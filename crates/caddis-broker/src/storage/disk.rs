@@ -117,7 +117,7 @@ fn open_store(directory: &Directory, file: &Path, router: &Router) -> Result<Sto
         info!("checking the {} MiB of {}, before any client is served", size >> 20, file.display());
     }
     let open = || {
-        directory.open_store(&router.cx.budget, |from, to| {
+        directory.open_store(&router.cx.budget, 1, |from, to| {
             info!(
                 "migrating {} from format {from} to format {to}, which older versions cannot open",
                 file.display()

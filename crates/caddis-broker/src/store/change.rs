@@ -58,8 +58,8 @@ pub(crate) enum PeerRow {
         mark: u64,
         has_filters: bool,
     },
-    /// A filter's key, and whether that partition has it.
-    Filter(u64, bool),
+    /// A numbered row of filters' keys, each with whether it came or went. An empty one is deleted.
+    Filters(u32, Vec<(u64, bool)>),
     /// A shared filter, and its group here unless that partition has no member.
     Group(Arc<str>, Option<GroupId>),
 }
@@ -84,7 +84,10 @@ impl Change {
             Self::Session(_, change) => size_of::<SessionChange>() + change.heap_size(),
             Self::Queue(_, QueueChange::Removed(numbers)) => size_of_val(numbers.as_slice()),
             Self::RetainedDeleted(topic) | Self::Deletion(topic, _) => topic.len(),
-            Self::Peer(..) => size_of::<PeerRow>(),
+            Self::Peer(_, row) => match &**row {
+                PeerRow::Filters(_, changes) => size_of::<PeerRow>() + size_of_val(&**changes),
+                _ => size_of::<PeerRow>(),
+            },
             _ => 0,
         }
     }

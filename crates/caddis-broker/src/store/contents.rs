@@ -94,9 +94,13 @@ fn peer_row(part: &[u8], mut value: Decoder<'_>) -> Decoded<Option<PeerRow>> {
             let (epoch, mark) = (value.number()?, value.number()?);
             Some(PeerRow::Link { epoch, mark, has_filters: value.number::<u8>()? != 0 })
         }
-        Some((&key::FILTER, filter)) => {
-            let filter = filter.try_into().map_err(|_| malformed())?;
-            Some(PeerRow::Filter(u64::from_be_bytes(filter), true))
+        Some((&key::FILTERS, number)) => {
+            let (Ok(number), (changes, [])) = (number.try_into(), value.0.as_chunks::<9>()) else {
+                return Err(malformed());
+            };
+            let change =
+                |[key @ .., has_come]: &[u8; 9]| (u64::from_be_bytes(*key), *has_come != 0);
+            Some(PeerRow::Filters(u32::from_be_bytes(number), changes.iter().map(change).collect()))
         }
         Some((&key::GROUP, filter)) => {
             Some(PeerRow::Group(as_text(filter)?.into(), Some(GroupId(value.number()?))))

@@ -34,6 +34,8 @@ pub(crate) struct Store {
     /// Nothing once the file has been let go of.
     opener: Mutex<Option<Opener>>,
     budget: Budget,
+    /// How many stores may share it.
+    sharers: usize,
     /// Nothing after a failure, since redb must then be opened anew.
     database: RwLock<Option<(Database, Backend)>>,
     /// A reader has met such a failure.
@@ -85,9 +87,20 @@ impl Store {
         budget: &Budget,
         announce_migration: impl FnOnce(u64, u64),
     ) -> Result<Self, StoreError> {
+        Self::open_one_of(1, opener, budget, announce_migration)
+    }
+
+    /// For a node, which may have a store for each partition.
+    pub(crate) fn open_one_of(
+        sharers: usize,
+        opener: Opener,
+        budget: &Budget,
+        announce_migration: impl FnOnce(u64, u64),
+    ) -> Result<Self, StoreError> {
         let (database, has_read_failed, memtable, folding, syncs) = Default::default();
         let (opener, budget) = (Mutex::new(Some(opener)), budget.clone());
-        let store = Self { opener, budget, database, has_read_failed, memtable, folding, syncs };
+        let store =
+            Self { opener, budget, sharers, database, has_read_failed, memtable, folding, syncs };
         store.open_file(announce_migration).map(|()| store)
     }
 
@@ -99,7 +112,8 @@ impl Store {
                 return Err(StoreError::damaged("it is empty"));
             }
             let mut builder = redb::Builder::new();
-            let cache_size = (self.budget.limit() / 16).clamp(MIN_CACHE_SIZE, MAX_CACHE_SIZE);
+            let cache_size =
+                ((self.budget.limit() / 16).min(MAX_CACHE_SIZE) / self.sharers).max(MIN_CACHE_SIZE);
             builder.set_cache_size(cache_size).set_check_integrity_on_open(true);
             let database = builder.create_with_backend(backend.clone())?;
 
@@ -201,6 +215,11 @@ impl Store {
 
     pub(crate) fn has_folding_to_do(&self) -> bool {
         self.is_checkpointing() || !self.memtable.read().large_queues.is_empty()
+    }
+
+    /// How large the memtable may get.
+    pub(crate) fn max_unfolded(&self) -> usize {
+        self.budget.limit() / 32 / self.sharers
     }
 
     fn max_step(&self) -> usize {

@@ -121,6 +121,7 @@ impl Directory {
     pub(crate) fn open_store(
         &self,
         budget: &Budget,
+        sharers: usize,
         announce_migration: impl FnOnce(u64, u64),
     ) -> Result<Store, StoreError> {
         let path = Self::store_file(&self.path);
@@ -140,7 +141,7 @@ impl Directory {
             }
             backend.clone()
         };
-        Store::open(Box::new(opener), budget, announce_migration)
+        Store::open_one_of(sharers, Box::new(opener), budget, announce_migration)
     }
 
     /// Makes the store where there is none. It appears only once `fill` has succeeded.

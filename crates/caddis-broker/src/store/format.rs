@@ -41,7 +41,7 @@ pub(super) mod key {
     pub(in crate::store) const DELETION: u8 = 4;
 
     /// What may follow a partition's number.
-    pub(in crate::store) const FILTER: u8 = 1;
+    pub(in crate::store) const FILTERS: u8 = 1;
     pub(in crate::store) const GROUP: u8 = 2;
 
     /// What may follow a session's key.

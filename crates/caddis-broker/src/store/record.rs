@@ -261,8 +261,14 @@ impl Writer {
                 out.number(*epoch).number(*mark).number(*has_filters);
                 (key::of_peer(partition, &[], &[]), true)
             }
-            PeerRow::Filter(filter, is_there) => {
-                (key::of_peer(partition, &[key::FILTER], &filter.to_be_bytes()), *is_there)
+            PeerRow::Filters(number, changes) => {
+                for (filter, has_come) in changes {
+                    out.raw(&filter.to_be_bytes()).number(*has_come);
+                }
+                (
+                    key::of_peer(partition, &[key::FILTERS], &number.to_be_bytes()),
+                    !changes.is_empty(),
+                )
             }
             PeerRow::Group(filter, id) => {
                 out.number(id.map_or(0, |id| id.0.get()));

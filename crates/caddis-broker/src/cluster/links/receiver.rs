@@ -212,7 +212,9 @@ impl End for Receiver {
         while let Some((kind, body)) = frame::next(&mut buffers.input) {
             match kind {
                 frame::INTERESTS => {
-                    self.take_interests(Decoder(&body), (router, &mut inbox), &mut tx)?
+                    let taken = self.take_interests(Decoder(&body), (router, &mut inbox), &mut tx);
+                    router.save_filters(self.from, &mut inbox, &mut tx);
+                    taken?
                 }
                 frame::ENTRIES => self.add_batch(&body, &tx)?,
                 frame::FIGURES => {

@@ -86,7 +86,7 @@ impl<V: Volume> Cache<V> {
         records: Vec<Record>,
         at: LogPosition,
     ) -> Result<(), StoreError> {
-        let (store, most) = (self.store.clone(), MAX_UNFOLDED.min(self.budget.limit() / 32));
+        let (store, most) = (self.store.clone(), MAX_UNFOLDED.min(self.store.max_unfolded()));
         V::run(move || {
             store.follow(&records.iter().collect::<Vec<_>>(), at)?;
             let usage = store.usage();

@@ -72,8 +72,9 @@ impl<'a, H: Host> Roles<'a, H> {
             let lock = move || CacheDirectory::lock(directory.as_deref(), (&name, partition));
             let locked =
                 tokio::task::spawn_blocking(lock).await.map_err(|error| error.to_string())?;
-            let volume = locked
+            let mut volume = locked
                 .map_err(|it| format!("{} cannot be used: {}", it.path.display(), it.problem))?;
+            volume.sharers = node.parts.len();
             let file = volume.file();
             let unusable =
                 |error: StoreError| format!("{} cannot be used: {error}", file.display());

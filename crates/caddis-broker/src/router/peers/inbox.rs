@@ -5,6 +5,7 @@ use std::sync::Arc;
 use caddis_codec::topic;
 use foldhash::{HashMap, HashSet};
 
+use super::filter_log::FilterLog;
 use super::{Announcement, Interest};
 use crate::message::{Charge, GroupId, Time};
 use crate::router::Router;
@@ -28,6 +29,7 @@ pub(crate) struct Inbox {
     /// Its saved entries before this number have been published here.
     pub(crate) mark: u64,
     has_filters: bool,
+    filter_log: FilterLog,
     /// Counts the links from it. Only the last is heard.
     pub(crate) link: u64,
     pub(crate) watermark: u64,
@@ -58,6 +60,12 @@ impl Inbox {
         tx.record(&mut self.version, Change::Peer(from, Box::new(row)));
     }
 
+    /// `memory` is that of all other partitions' filters.
+    fn charge_share(&mut self, memory: usize, tx: &Transaction<'_>) {
+        let share = memory / usize::from(tx.cx.partition.count - 1);
+        self.charge.get_or_insert_with(|| tx.cx.budget.charge(0)).set(share);
+    }
+
     pub(crate) fn save(&mut self, from: u16, tx: &mut Transaction<'_>) {
         let Self { epoch, mark, has_filters, .. } = *self;
         self.record(from, PeerRow::Link { epoch, mark, has_filters }, tx);
@@ -79,8 +87,15 @@ impl Router {
                 self.subscriptions
                     .change(|it| it.remote.unknown &= !(u64::from(has_filters) << from));
             }
-            PeerRow::Filter(key, _) => {
-                _ = self.subscriptions.change(|it| it.remote.set(key, from, true))
+            PeerRow::Filters(number, changes) => {
+                inbox.filter_log.restore(number, &changes);
+                let memory = self.subscriptions.change(|table| {
+                    changes
+                        .iter()
+                        .for_each(|&(key, is_wanted)| _ = table.remote.set(key, from, is_wanted));
+                    table.remote.memory()
+                });
+                inbox.charge_share(memory, tx);
             }
             PeerRow::Group(filter, id) => {
                 let id = self.add_remote_members(&filter, (from, 0), id, tx);
@@ -105,6 +120,14 @@ impl Router {
         self.subscriptions.change(|table| table.remote.unknown &= !(1 << from));
     }
 
+    /// It must follow in the transaction that has noted any.
+    pub(crate) fn save_filters(&self, from: u16, inbox: &mut Inbox, tx: &mut Transaction<'_>) {
+        let all_keys = || self.subscriptions.table.read().remote.keys_of(from).collect();
+        for row in inbox.filter_log.take_rows(all_keys) {
+            inbox.record(from, row, tx);
+        }
+    }
+
     pub(crate) fn note_interest(
         &self,
         from: u16,
@@ -118,9 +141,11 @@ impl Router {
                 let (has_changed, memory) = self.subscriptions.change(|table| {
                     (table.remote.set(key, from, weight.is_some()), table.remote.memory())
                 });
-                let share = memory / usize::from(tx.cx.partition.count - 1);
-                inbox.charge.get_or_insert_with(|| tx.cx.budget.charge(0)).set(share);
-                has_changed.then_some(PeerRow::Filter(key, weight.is_some()))
+                inbox.charge_share(memory, tx);
+                if has_changed {
+                    inbox.filter_log.push(key, weight.is_some());
+                }
+                None
             }
             (Interest::Group(filter), Some(weight)) => {
                 let id = self.add_remote_members(&filter, (from, weight), None, tx);

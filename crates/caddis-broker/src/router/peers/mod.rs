@@ -1,5 +1,6 @@
 //! A partition's dealings with the others. docs/architecture.md says how they fit together.
 
+mod filter_log;
 mod filters;
 mod inbox;
 mod interests;
