@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import report
 from connection import Closed
-from health import Health, Unhealthy, check_cluster, check_meta_group, snapshot
+from health import Health, Unhealthy, check_cluster, check_meta_group, check_share, snapshot
 from injection import Fault, choose_victim
 from kinds import Kind, least_duration, schedule
 from ledger import Ledger
@@ -151,6 +151,8 @@ class Campaign:
         if outages is None:
             raise Stuck(f"{title}: service was not back after {PATIENCE} s")
         try:
+            if kind.replace:
+                await self._until(lambda: asyncio.to_thread(check_share, victims[0]))
             await self._until(check_cluster)
         except Stuck as error:
             raise Stuck(f"{title}: not healed: {error}") from None

@@ -93,7 +93,7 @@ def check_nodes() -> Host:
     for host in NODES:
         get(host, "/healthz")
         view = json.loads(get(host, "/api/v1/cluster"))
-        owners.append(view["partitions"][0]["owner"])
+        owners.append((view["partitions"][0]["owner"] or "").partition(".")[0])
         roles = {node["name"]: node["role"] for node in view["nodes"]}
         if sum(role in ("owner", "standby") for role in roles.values()) != len(NODES):
             raise Unhealthy(f"{host.name} sees the roles {roles}")
@@ -101,6 +101,13 @@ def check_nodes() -> Host:
             if not each["owner"] or not each["standbys"]:
                 raise Unhealthy(f"{host.name} sees partition {each['number']} short of a node")
     return agreed("the owner", owners, NODES)
+
+
+def check_share(host: Host) -> None:
+    view = json.loads(get(host, "/api/v1/cluster"))
+    owned = sum(each["owner"] == view["node"] for each in view["partitions"])
+    if owned < len(view["partitions"]) // len(NODES):
+        raise Unhealthy(f"{view['node']} owns only {owned} partitions")
 
 
 async def check_cluster() -> Health:

@@ -61,6 +61,8 @@ class Fault:
                 await asyncio.wait_for(server.wait(), EXIT_PATIENCE)
                 if self._kind.wipe:
                     server.wipe()
+                if self._kind.replace:
+                    server.rename()
                 server.start()
 
     def _send(self, number: signal.Signals) -> None:

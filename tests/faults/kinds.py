@@ -19,6 +19,8 @@ class Kind:
     action: Action
     roles: tuple[Role, ...]
     wipe: bool = False
+    # A node that the cluster has never seen takes its place.
+    replace: bool = False
     # A cut is from every NATS server, and with this from the nodes too.
     from_nodes: bool = False
     # Or it is just between the victims.
@@ -48,6 +50,8 @@ KINDS = [
     Kind("pause-leader", "pause", ("leader",)),
     Kind("kill-owner", "kill", ("owner",)),
     Kind("kill-standby-wipe", "kill", ("standby",), wipe=True),
+    Kind("replace-owner", "term", ("owner",), wipe=True, replace=True),
+    Kind("replace-dead-node", "kill", ("node",), wipe=True, replace=True),
     Kind("kill-leader", "kill", ("leader",)),
     Kind("kill-follower", "kill", ("follower",)),
     Kind("kill-follower-wipe", "kill", ("follower",), wipe=True),

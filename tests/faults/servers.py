@@ -11,6 +11,7 @@ from network import NATS, NODES, Host, Network
 
 MQTT_PORT, ADMIN_PORT, MONITOR_PORT = 1883, 8080, 8222
 ADMIN_TOKEN = "a-token-for-the-fault-tests-only"
+NODE_NAME = "CADDIS_CLUSTER__NODE"
 
 
 class Server:
@@ -39,6 +40,11 @@ class Server:
     async def wait(self) -> None:
         while self.exit_status() is None:
             await asyncio.sleep(0.02)
+
+    def rename(self) -> None:
+        """The name of a node stays that of its host up to a dot."""
+        host, _, number = self._env[NODE_NAME].partition(".")
+        self._env[NODE_NAME] = f"{host}.{int(number or 1) + 1}"
 
     def wipe(self) -> None:
         shutil.rmtree(self._data)
@@ -76,8 +82,8 @@ def prepare_servers(
     urls = ",".join(f"nats://{host.address}:4222" for host in NATS)
     env = {"CADDIS_ADMIN__TOKEN_FILE": str(token), "CADDIS_CLUSTER__PARTITIONS": str(partitions)}
     for host in NODES:
-        command = [str(work / "caddis"), "--cluster", urls, "--node", host.name]
+        command = [str(work / "caddis"), "--cluster", urls]
         command += ["--listen", f"mqtt://0.0.0.0:{MQTT_PORT}", "--allow-anonymous"]
         command += ["--data-dir", str(work / host.name), "--admin", f"0.0.0.0:{ADMIN_PORT}"]
-        add(host, command, env)
+        add(host, command, env | {NODE_NAME: host.name})
     return servers
