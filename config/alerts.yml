@@ -83,6 +83,13 @@ groups:
         annotations:
           summary: "The node {{ $labels.instance }} can serve no client. /healthz says why."
 
+      - alert: CaddisPartitionWithoutOwner
+        expr: caddis_cluster_partitions_without_owner > 0 and caddis_cluster_serving == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} finds no owner for {{ $value }} of the partitions."
+
       - alert: CaddisOwnerUnsteady
         expr: changes(caddis_cluster_epoch[30m]) >= 5
         labels: { severity: warning }

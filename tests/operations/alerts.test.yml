@@ -153,6 +153,19 @@ tests:
           - exp_labels: { severity: critical, job: caddis, instance: a }
             exp_annotations: { summary: "The node a can serve no client. /healthz says why." }
 
+  - name: CaddisPartitionWithoutOwner
+    interval: 1m
+    input_series:
+      - { series: 'caddis_cluster_partitions_without_owner{job="caddis", instance="a"}', values: 0 2 0 2x5 }
+      - { series: 'caddis_cluster_serving{job="caddis", instance="a"}', values: 1x8 }
+    alert_rule_test:
+      - { alertname: CaddisPartitionWithoutOwner, eval_time: 2m }
+      - alertname: CaddisPartitionWithoutOwner
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: caddis, instance: a }
+            exp_annotations: { summary: "a finds no owner for 2 of the partitions." }
+
   - name: CaddisOwnerUnsteady
     interval: 1m
     input_series:

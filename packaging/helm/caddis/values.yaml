@@ -81,6 +81,8 @@ securityContext:
 cluster:
   enabled: false
   nodes: 3
+  # More than one spreads the routing over the nodes. It is fixed at the first start.
+  partitions: 1
   # Releases that share NATS and this name are one cluster.
   name: caddis
 

@@ -88,6 +88,7 @@ spec:
             {{- end }}
             {{- if .Values.cluster.enabled }}
             - { name: CADDIS_CLUSTER__NAME, value: {{ quote .Values.cluster.name }} }
+            - { name: CADDIS_CLUSTER__PARTITIONS, value: {{ quote .Values.cluster.partitions }} }
             {{- if $nats.urls }}
             - { name: CADDIS_CLUSTER, value: {{ join "," $nats.urls | quote }} }
             {{- else }}
