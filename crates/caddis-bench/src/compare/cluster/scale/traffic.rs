@@ -71,6 +71,12 @@ impl Load {
     }
 }
 
+/// The µs that all nodes together spend on a delivery between paced pairs.
+pub(super) fn cost_of_pairs(run: &Run, testbed: &Testbed) -> Result<f64> {
+    let load = Load::run(PACED[0], testbed.addresses(), run.args, |work| testbed.measure(work))?;
+    Ok(load.micros_each(Usage::nodes_cpu))
+}
+
 pub(super) fn measure_spread(run: &mut Run) -> Result<()> {
     for scenario in PACED {
         let alone = Load::on_cluster(run, scenario, 1)?.micros_each(Usage::busiest_node_cpu);
