@@ -4,6 +4,7 @@ mod credentials;
 mod failover;
 mod growth;
 mod hard_cases;
+mod idle;
 mod nats;
 mod operations;
 mod outages;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
 use tokio::time::{Instant, timeout_at};
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::clients::Route;
 use super::idle;
@@ -59,6 +59,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         unserved_since: None,
         logged: None,
     };
+    let mut is_idle = false;
     loop {
         monitor.follow_connection();
         let (node, live) = (monitor.node.clone(), monitor.node.members.live());
@@ -71,7 +72,10 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         if node.parts.len() > 1 && own.has_joined && own.role != Role::Stopped {
             monitor.follow_plan(&own, live.clone());
         }
-        let is_idle = idle::review(&node, &own, &live);
+        let was_idle = std::mem::replace(&mut is_idle, idle::review(&node, &own, &live));
+        if is_idle && !was_idle {
+            debug!("all partitions of this node are idle");
+        }
         own = monitor.announce().await;
         let is_current = own.parts.iter().all(|held| held.role != Some(Role::CatchingUp));
         if is_routed && is_current && own.has_joined && own.role != Role::Stopped {
