@@ -58,6 +58,8 @@ fn idle_owner_that_stops_is_replaced_promptly_and_closes_its_clients_when_it_run
     a.process.signal(Signal::CONT);
     let began = Instant::now();
     clients.iter_mut().for_each(|client| while client.next_or_cut().is_some() {});
-    assert!(began.elapsed() < PROMPTLY, "{:?}", began.elapsed());
+    // It is given no partition for longer than that.
+    while status(&a)["nodes"][0]["role"] != "standby" && began.elapsed() < PROMPTLY {}
+    assert!(began.elapsed() < PROMPTLY, "{}", status(&a));
     watcher.expect_nothing();
 }

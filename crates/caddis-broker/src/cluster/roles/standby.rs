@@ -147,14 +147,16 @@ impl<'a, H: Host> Roles<'a, H> {
     ) -> Result<(Writer<'a, Log>, String), Fault> {
         let mut duty = self.part.duty.subscribe();
         loop {
+            if *duty.borrow() == Duty::Nothing {
+                self.node.update_part(self.part, |own, place| {
+                    (own.role, own.trouble, place.lag) = (None, None, 0)
+                });
+            }
             let _ = duty.wait_for(|duty| *duty != Duty::Nothing).await;
             self.node.update_part(self.part, |own, _| own.role = Some(Role::CatchingUp));
             if let Some(claimed) = self.follow(cache, troubles).await? {
                 return Ok(claimed);
             }
-            self.node.update_part(self.part, |own, place| {
-                (own.role, own.trouble, place.lag) = (None, None, 0)
-            });
         }
     }
 
