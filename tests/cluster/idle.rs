@@ -18,7 +18,7 @@ fn await_idle(node: &Broker, mark: &str) {
 }
 
 fn doomed(node: &Broker, number: usize) -> Client {
-    let will = message("gone", &number.to_string()).qos(QOS_1);
+    let will = message("gone", number.to_string()).qos(QOS_1);
     reconnect(node, connect(V5, &format!("doomed-{number}")).will(will))
 }
 

@@ -148,6 +148,7 @@ fn export_and_import_change_the_number_of_partitions() {
     let contents = ["26 sessions, 1230 queued messages and 1 retained message"];
     assert_mentions(&run(&old, "export"), &contents);
     assert_mentions(&run(&new, "import"), &contents);
+    assert_mentions(&new.run(&["status"]).success(), &["has 4 partitions", "No node is running"]);
 
     let node = new.node("a");
     let again = resume(&node, "device-00").receive_unacknowledged();
@@ -219,6 +220,48 @@ fn api_and_reports_cover_all_partitions_and_say_which_did_not_answer() {
 
 #[test]
 #[ignore = "needs nats-server 2.10 or later"]
+fn commands_say_what_a_silent_node_keeps_from_them() {
+    let cluster = Cluster::on_one_server(&SIX);
+    let [a, b, _c] = cluster.settled_nodes();
+    visitor(&b).publish(message("state", "kept").qos(QOS_1).retained());
+    let address = b.api().address.to_string();
+    let start =
+        |arguments: &[&str]| Process::spawn(caddis().args(arguments).args(["--admin", &address]));
+
+    a.process.signal(Signal::STOP);
+    let [clients, explain, retained] = [&["clients"][..], &["explain", "news"], &["retained"]]
+        .map(start)
+        .map(|mut command| command.finish());
+
+    assert_mentions(&clients.stderr, &["warning", "which did not answer"]);
+    assert_mentions(&explain.success(), &["That leaves out the partitions"]);
+    assert_mentions(&retained.success(), &["kept"]);
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
+fn bans_hold_in_partitions_that_have_moved() {
+    let cluster = Cluster::on_one_server(&SIX);
+    let a = cluster.node("a");
+    a.api().post("/api/v1/bans", json!({"address": "127.0.0.1", "seconds": 600})).expect(201);
+
+    let b = cluster.node("b");
+    settled(&b, 2);
+    cluster.destroy(a, "a");
+    let began = Instant::now();
+    while status(&b)["nodes"][1]["partitions"] != 6 {
+        assert!(began.elapsed() < PATIENCE);
+    }
+
+    for id in devices() {
+        let mut client = b.open(V5);
+        client.send(connect(V5, &id));
+        assert!(matches!(client.reply(), Packet::ConnAck(it) if it.reason == ReasonCode::BANNED));
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
 fn stream_of_events_covers_all_partitions() {
     let cluster = Cluster::on_one_server(&SIX);
     let [a, b, _c] = cluster.settled_nodes();
@@ -229,6 +272,12 @@ fn stream_of_events_covers_all_partitions() {
     let mut seen: Vec<_> = events.take(DEVICES).map(|it| it["client_id"].to_string()).collect();
     seen.sort();
     assert_eq!(seen, devices().map(|id| format!("{id:?}")).collect::<Vec<_>>());
+
+    let events = b.api().stream("/api/v1/events?recent=10");
+    let _late = reconnect(&a, connect(V5, "late"));
+    let seen: Vec<_> = events.take(11).collect();
+    assert!(seen.is_sorted_by_key(|it| it["at"].to_string()), "{seen:?}");
+    assert_eq!(seen[10]["client_id"], "late");
 }
 
 #[test]

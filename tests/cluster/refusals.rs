@@ -90,6 +90,18 @@ fn other_number_of_partitions_is_refused() {
 
 #[test]
 #[ignore = "needs nats-server 2.10 or later"]
+fn node_with_too_few_partitions_serves_nobody_through_the_running_ones() {
+    let cluster = Cluster::on_one_server(&["cluster.partitions = 4"]);
+    let _running = cluster.node("a");
+
+    let outcome = cluster.command("b").env("CADDIS_CLUSTER__PARTITIONS", "3").run();
+
+    assert!(!outcome.stdout.contains("ready") && !outcome.stderr.contains("relaying"));
+    assert_mentions(&outcome.failure(1), &["has 4 partitions", "cluster.partitions is 3"]);
+}
+
+#[test]
+#[ignore = "needs nats-server 2.10 or later"]
 fn log_with_a_hole_stops_a_node_that_needs_the_entry() {
     let cluster = used();
     cluster.servers[0].ask(&format!("STREAM.MSG.DELETE.{LOG}"), r#"{"seq": 2}"#);

@@ -106,12 +106,13 @@ pub(super) async fn stream_events(
     wanted.client_id = wanted.client_id.map(|id| admin.whole_id(id));
     let feed = Feed { wanted, waiting: Mutex::default(), filled: Notify::new() };
     let recent = admin.monitor.recent.lock();
-    let past: Vec<_> = recent
+    let mut past: Vec<_> = recent
         .iter()
         .rev()
         .filter(|notice| feed.is_about(notice.client_id.as_deref()))
         .take(feed.wanted.recent)
+        .cloned()
         .collect();
-    past.into_iter().rev().for_each(|notice| feed.push(|| notice.clone()));
-    stream::respond(&admin, feed)
+    past.reverse();
+    stream::respond(&admin, feed, past)
 }

@@ -48,6 +48,8 @@ use crate::connection::{Shared, TaskGuard};
 use crate::handle::Control;
 use crate::message::Time;
 use crate::transport::Stream;
+#[cfg(feature = "cluster")]
+pub(crate) use cluster::restrictions::copy_restrictions;
 pub use error::{ApiError, ErrorBody};
 pub use extract::{JsonBody, Query};
 use guard::Guard;
@@ -125,7 +127,10 @@ impl Api {
     /// The owner's, for requests that a node has let in.
     #[cfg(feature = "cluster")]
     pub(crate) fn for_nodes(control: Control, monitor: Arc<Monitor>) -> Self {
-        Self(Self::routes(control, monitor, false, None))
+        use cluster::restrictions::{ROUTE, Restrictions};
+        let shared = control.0.shared.clone();
+        let restrictions = get(async move || axum::Json(Restrictions::of(&shared)));
+        Self(Self::routes(control, monitor, false, None).route(ROUTE, restrictions))
     }
 
     fn routes(

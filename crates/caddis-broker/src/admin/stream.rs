@@ -19,10 +19,10 @@ use crate::events::Stats;
 const MAX_STREAMS: usize = 32;
 /// Keeps a proxy from closing a quiet stream.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
-const COMMENT: &str = ":\n\n";
+pub(super) const COMMENT: &str = ":\n\n";
 
 pub(super) trait Source: Send + Sync + Sized + 'static {
-    type Item: Serialize;
+    type Item: Serialize + Send + Sync;
 
     fn list(monitor: &Monitor) -> &RwLock<Vec<Arc<Self>>>;
     /// The count that makes the broker report what this needs.
@@ -43,7 +43,15 @@ impl<S: Source> Drop for Listed<S> {
     }
 }
 
-pub(super) fn respond<S: Source>(admin: &Admin, source: S) -> Result<Response, ApiError> {
+fn line(item: &Arc<impl Serialize>) -> String {
+    format!("data: {}\n\n", serde_json::to_string(&**item).unwrap_or_default())
+}
+
+pub(super) fn respond<S: Source>(
+    admin: &Admin,
+    source: S,
+    past: Vec<Arc<S::Item>>,
+) -> Result<Response, ApiError> {
     let (source, mut list) = (Arc::new(source), S::list(&admin.monitor).write());
     if list.len() >= MAX_STREAMS {
         return Err(ApiError::new(
@@ -56,16 +64,14 @@ pub(super) fn respond<S: Source>(admin: &Admin, source: S) -> Result<Response, A
     source.demand(&admin.router().cx.stats).map(|count| count.fetch_add(1, Relaxed));
 
     let chunks = stream::unfold(Listed { admin: admin.clone(), source }, |listed| async move {
-        let line = |item: &Arc<S::Item>| {
-            format!("data: {}\n\n", serde_json::to_string(&**item).unwrap_or_default())
-        };
         let items = tokio::time::timeout(KEEP_ALIVE, listed.source.next()).await;
         Some((items.map_or(COMMENT.to_owned(), |items| items.iter().map(line).collect()), listed))
     });
-    // The comment shows a reader that the stream has begun.
-    let body = Body::from_stream(
-        stream::iter([COMMENT.to_owned()]).chain(chunks).map(Ok::<_, Infallible>),
-    );
+    // A comment shows a reader that the stream has begun. A partition's second ends the past.
+    let end = if admin.router().peers.is_some() { COMMENT } else { "" };
+    let start =
+        async move { format!("{COMMENT}{}{end}", past.iter().map(line).collect::<String>()) };
+    let body = Body::from_stream(stream::once(start).chain(chunks).map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE.as_str(), "text/event-stream"), ("x-accel-buffering", "no")], body)
         .into_response())
 }

@@ -184,5 +184,5 @@ pub(super) async fn stream_topics(
         memory_budget: admin.router().cx.budget.limit(),
         changed: Mutex::default(),
     };
-    stream::respond(&admin, watch)
+    stream::respond(&admin, watch, Vec::new())
 }

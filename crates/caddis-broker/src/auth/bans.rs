@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 
 use super::quota::network_of;
 use crate::events::CloseCause;
@@ -12,11 +13,22 @@ use crate::message::{Time, lasting_hash};
 
 pub(crate) const MAX_BANS: usize = 10_000;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub(crate) enum Banned {
     ClientId(String),
     User(String),
     Address(IpAddr),
+}
+
+impl Banned {
+    fn shared_id(&self) -> u64 {
+        let named = match self {
+            Self::ClientId(id) => format!("c{id}"),
+            Self::User(name) => format!("u{name}"),
+            Self::Address(address) => format!("a{address}"),
+        };
+        lasting_hash(named.as_bytes()) >> 16
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -48,16 +60,20 @@ impl Bans {
         bans.retain(|other, ban| ban.until > now && *other != banned);
         (bans.len() < MAX_BANS).then(|| {
             *last_id += 1;
-            let named = match &banned {
-                Banned::ClientId(id) => format!("c{id}"),
-                Banned::User(name) => format!("u{name}"),
-                Banned::Address(address) => format!("a{address}"),
-            };
-            let id = if is_shared { lasting_hash(named.as_bytes()) >> 16 } else { *last_id };
+            let id = if is_shared { banned.shared_id() } else { *last_id };
             let ban = Ban { id, until: now + span };
             bans.insert(banned.clone(), ban);
             (banned, ban)
         })
+    }
+
+    /// Those of another partition.
+    pub(crate) fn add_shared(&self, all: Vec<(Banned, Duration)>, now: Time) {
+        let ban = |(banned, span): (Banned, Duration)| {
+            let id = banned.shared_id();
+            (banned, Ban { id, until: now + span })
+        };
+        self.0.write().0.extend(all.into_iter().take(MAX_BANS).map(ban));
     }
 
     /// Lifts one, or all. False if there was none.

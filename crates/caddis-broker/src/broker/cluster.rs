@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::error;
 
 use super::housekeeping;
-use crate::admin::{Api, Monitor, spawn_sampler};
+use crate::admin::{Api, Monitor, copy_restrictions, spawn_sampler};
 use crate::bridge;
 use crate::cluster::{Core, Host, Node};
 use crate::config::Config;
@@ -80,6 +80,9 @@ impl Host for Owner {
 
     async fn start_broker(&self, shared: Arc<Shared>, disk: &Arc<Disk>, epoch: u64) -> Core {
         let (front, stopped) = (&self.0.front.0, CancellationToken::new());
+        if let Some(node) = &front.cluster {
+            copy_restrictions(node, &shared).await;
+        }
         let control = Control(Arc::new(Parts {
             disk: Arc::downgrade(disk),
             cluster: front.cluster.clone(),

@@ -184,10 +184,15 @@ impl Node {
         self.partitions().min_by_key(rank).unwrap_or(0)
     }
 
-    /// The first partition that has an owner.
-    pub(crate) fn first_served(&self) -> u16 {
-        let served = self.parts.iter().find(|it| !matches!(*it.route.borrow(), Route::Nowhere));
-        served.map_or(0, |part| part.number)
+    /// The partitions whose owners it can reach.
+    pub(crate) fn served(&self) -> impl Iterator<Item = u16> {
+        let served = self.parts.iter().filter(|it| !matches!(*it.route.borrow(), Route::Nowhere));
+        served.map(|part| part.number)
+    }
+
+    pub(crate) async fn until_unserved(&self, partition: u16) {
+        let mut routes = self.parts[usize::from(partition)].route.subscribe();
+        let _ = routes.wait_for(|route| matches!(route, Route::Nowhere)).await;
     }
 
     async fn route_within(&self, partition: u16, wait: Duration) -> Route {

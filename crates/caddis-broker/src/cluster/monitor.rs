@@ -164,13 +164,16 @@ impl Monitor {
                 way.unserved(part, own)
             });
             part.route.send_if_modified(|old| {
-                matches!(std::mem::replace(old, way.route), Route::Nowhere) && !is_nowhere
+                matches!(std::mem::replace(old, way.route), Route::Nowhere) != is_nowhere
             });
         }
         let first = reasons.iter().enumerate().find_map(|(at, why)| Some((at, why.as_ref()?)));
         let all = first.filter(|_| reasons.iter().all(Option::is_some)).map(|(_, why)| why.clone());
-        let some = || first.map(|(at, why)| format!("those of partition {at}, since {why}"));
-        self.log(all.clone().or_else(some).as_deref());
+        let some = || {
+            first.map(|(at, why)| format!("the clients of partition {at}, and keeps trying: {why}"))
+        };
+        let none = all.as_ref().map(|why| format!("clients, and keeps trying: {why}"));
+        self.log(none.or_else(some).as_deref());
         let mut own = node.own.lock();
         own.unserved = all;
         own.parts.iter_mut().zip(reasons).for_each(|(held, why)| held.unserved = why);
@@ -242,10 +245,7 @@ impl Monitor {
             && self.logged.as_ref().is_none_or(is_due)
             && !self.node.front.tasks.is_closing()
         {
-            warn!(
-                "this node cannot serve clients, and keeps trying: {}",
-                words.replace(char::is_control, " ")
-            );
+            warn!("this node cannot serve {}", words.replace(char::is_control, " "));
             self.logged = Some((words.to_owned(), Instant::now()));
         }
     }

@@ -1,6 +1,8 @@
 //! What the tasks of one node share, and what it does with each message from another.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_nats::{HeaderMap, Message, Subject};
@@ -44,11 +46,13 @@ pub(crate) struct Node {
     pub(super) downlinks: Mutex<HashMap<u64, Arc<Link>>>,
     /// Each stream of an uplink that links two partitions has a clone.
     pub(super) link_streams: Arc<()>,
+    /// They are there, and as many as its settings say.
+    pub(super) has_found_logs: AtomicBool,
     pub(super) is_ready: watch::Sender<bool>,
     pub(super) counters: Counters,
     /// It wakes the monitor.
     pub(super) has_changed: Notify,
-    pub(super) is_asked: std::sync::atomic::AtomicBool,
+    pub(super) is_asked: AtomicBool,
 }
 
 /// What a node has of each partition.
@@ -116,6 +120,7 @@ impl Node {
             uplinks: Mutex::default(),
             downlinks: Mutex::default(),
             link_streams: Arc::default(),
+            has_found_logs: false.into(),
             is_ready: watch::Sender::new(false),
             counters: Counters::default(),
             has_changed: Notify::new(),
@@ -231,7 +236,7 @@ impl Node {
             self.members.note(member, unix_micros())
         });
         let is_asked = news == Some(News::Arrival) || payload.is_empty();
-        self.is_asked.fetch_or(is_asked, std::sync::atomic::Ordering::Relaxed);
+        self.is_asked.fetch_or(is_asked, Relaxed);
         if news != Some(News::Nothing) {
             self.has_changed.notify_one();
         }

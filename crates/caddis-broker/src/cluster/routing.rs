@@ -1,6 +1,7 @@
 //! Where each partition's clients go from this node, and why they cannot.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
@@ -67,7 +68,8 @@ impl Routing {
             }
             let (mut route, mut is_link_new) = (Route::Nowhere, false);
             match &owner {
-                _ if node.front.tasks.is_closing() => {}
+                // With the wrong number of partitions, it would take clients to the wrong ones.
+                _ if node.front.tasks.is_closing() || !node.has_found_logs.load(Relaxed) => {}
                 None => {
                     let core =
                         part.core.lock().clone().filter(|core| !core.shared.tasks.is_closing());
@@ -134,7 +136,7 @@ impl Way {
                 Some(format!("the owner, {}, does not answer", Quoted(&owner.name)))
             }
             _ => {
-                let what = if own.parts.len() == 1 { "the cluster" } else { "its partition" };
+                let what = if own.parts.len() == 1 { "the cluster" } else { "the partition" };
                 Some(match &own.parts[at].trouble {
                     Some(trouble) => format!("{what} has no owner: {trouble}"),
                     None => format!("{what} has no owner at the moment"),

@@ -38,6 +38,8 @@ pub(crate) fn exchange(mut stream: impl Read + Write, request: &[u8]) -> io::Res
 pub(super) struct Answer {
     pub(super) status: u16,
     pub(super) length: Option<u64>,
+    /// The partitions of a cluster that it leaves out.
+    pub(super) unanswered: Option<String>,
     pub(super) body: BufReader<TcpStream>,
 }
 
@@ -56,9 +58,10 @@ impl Answer {
         while limited.read_until(b'\n', &mut head)? > 2 {}
         let text = String::from_utf8_lossy(&head).to_ascii_lowercase();
         let status = text.strip_prefix("http/").and_then(|it| it.split(' ').nth(1)?.parse().ok());
-        let length =
-            text.lines().find_map(|it| it.strip_prefix("content-length:")?.trim().parse().ok());
-        Ok(Self { status: status.ok_or_else(|| foreign(&head))?, length, body })
+        let header = |name| text.lines().find_map(|it| Some(it.strip_prefix(name)?.trim()));
+        let length = header("content-length:").and_then(|it| it.parse().ok());
+        let unanswered = header("caddis-unanswered:").map(|it| it.escape_debug().collect());
+        Ok(Self { status: status.ok_or_else(|| foreign(&head))?, length, unanswered, body })
     }
 
     /// The status and the body.

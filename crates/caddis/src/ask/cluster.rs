@@ -169,7 +169,7 @@ fn describe(status: &Value) -> String {
     let is_partitioned = partitions.len() > 1;
     if is_partitioned {
         for standbys in partitions.iter_mut().map(|partition| &mut partition["standbys"]) {
-            *standbys = standbys[0].take();
+            *standbys = standbys[0].clone();
         }
         let columns = [
             ("PARTITION", "/number"),

@@ -15,7 +15,7 @@ use caddis_broker::internal::read_secret;
 use clap::Args;
 use serde_json::Value;
 
-use crate::failure::{Failure, print};
+use crate::failure::{Failure, print, tell};
 use crate::settings::{from_file_and_variables, text_variable};
 use crate::terminal::{cell, safe_json};
 pub(crate) use actions::{Ban, Kick, Reload};
@@ -99,6 +99,9 @@ impl Api {
             .finish()
             .replace('+', "%20");
         let answer = self.send(method, &format!("/api/v1/{route}?{query}"), body);
+        if let Ok(Answer { unanswered: Some(list), .. }) = &answer {
+            tell(&format!("warning: this leaves out the partitions {list}, which did not answer"));
+        }
         let (status, body) =
             answer.and_then(Answer::into_json).map_err(|it| self.unreachable(&it))?;
         if (200..300).contains(&status) { Ok(body) } else { Err(refusal(status, &body)) }

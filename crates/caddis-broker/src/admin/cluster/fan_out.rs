@@ -3,25 +3,21 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::{Body, Bytes, to_bytes};
+use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use bytes::BytesMut;
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
 use serde_json::Value;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::{ask_owner, merge};
+use super::{ask_owner, merge, streams};
 use crate::admin::ApiError;
 use crate::cluster::Node;
 use crate::message::Partition;
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A stream that lacks a partition ends after this, so that its reader opens a whole one.
-const PARTIAL_STREAM_TIME: Duration = Duration::from_secs(5);
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST: usize = 1024 * 1024;
 const MAX_ANSWER: usize = 64 * 1024 * 1024;
 
@@ -76,11 +72,14 @@ pub(super) async fn ask_all(node: &Node, request: Request) -> Result<Response, A
     let list = unanswered.iter().map(u16::to_string).collect::<Vec<_>>().join(", ");
     // Only one partition has a given client.
     let is_for_one = path.starts_with("/api/v1/clients/");
-    if !unanswered.is_empty() && (answers.is_empty() || (head.method != Method::GET && !is_for_one))
-    {
-        let words = format!(
-            "no answer came from the partitions {list}, since {why}. Any others have done what was asked"
-        );
+    let is_change = head.method != Method::GET && !is_for_one;
+    let lacks_subject =
+        ["publisher", "subscriber"].into_iter().filter_map(|it| parameter(&head, it)).any(|id| {
+            path == "/api/v1/explain" && unanswered.contains(&Partition::of(&id, count).number)
+        });
+    if !unanswered.is_empty() && (answers.is_empty() || is_change || lacks_subject) {
+        let others = if is_change { ". Any others have done what was asked" } else { "" };
+        let words = format!("no answer came from the partitions {list}, since {why}{others}");
         return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, words));
     } else if let Some(refusal) =
         refusal.filter(|it| answers.is_empty() || it.status() != StatusCode::NOT_FOUND)
@@ -104,11 +103,18 @@ pub(super) async fn ask_all(node: &Node, request: Request) -> Result<Response, A
             let limit = parameter(&head, "limit").and_then(|it| it.parse().ok());
             let mut merged =
                 merge(values, &merge::Asked { limit, subscriber: parameter(&head, "subscriber") });
+            if let Some(Value::String(summary)) =
+                merged.get_mut("summary").filter(|_| !list.is_empty())
+            {
+                *summary +=
+                    &format!(" That leaves out the partitions {list}, which did not answer.");
+            }
             merged["unanswered"] = unanswered.clone().into();
             Json(merged).into_response()
         }
         None if matches!(path, "/api/v1/events" | "/api/v1/topics") => {
-            merge_streams(answers, unanswered.is_empty())
+            let recent = parameter(&head, "recent").and_then(|it| it.parse().ok()).unwrap_or(0);
+            streams::merge(answers, recent, unanswered.is_empty()).await
         }
         None => answers.swap_remove(0),
     };
@@ -116,26 +122,6 @@ pub(super) async fn ask_all(node: &Node, request: Request) -> Result<Response, A
         response.headers_mut().insert("caddis-unanswered", list);
     }
     Ok(response)
-}
-
-/// It ends with the first of them, as when that partition moves.
-fn merge_streams(answers: Vec<Response>, is_whole: bool) -> Response {
-    let headers = answers.first().map(|it| it.headers().clone()).unwrap_or_default();
-    let whole_events = |answer: Response| {
-        let mut held = BytesMut::new();
-        let events = answer.into_body().into_data_stream().map(move |chunk| {
-            held.extend_from_slice(&chunk.ok()?);
-            let end = held.windows(2).rposition(|pair| pair == b"\n\n").map_or(0, |at| at + 2);
-            Some(held.split_to(end).freeze())
-        });
-        events.chain(stream::iter([None])).boxed()
-    };
-    let all = stream::select_all(answers.into_iter().map(whole_events));
-    let end = sleep(if is_whole { Duration::MAX } else { PARTIAL_STREAM_TIME });
-    let all = all.scan((), |(), events| {
-        std::future::ready(events.map(Ok::<Bytes, std::convert::Infallible>))
-    });
-    (headers, Body::from_stream(all.take_until(end))).into_response()
 }
 
 /// The metrics of the partitions that this node owns. Nothing if it owns none.

@@ -2,13 +2,15 @@
 
 mod fan_out;
 mod merge;
+pub(super) mod restrictions;
+mod streams;
 
 use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::{StatusCode, Version, header};
+use axum::http::{Method, StatusCode, Version, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use caddis_codec::wire::Quoted;
@@ -48,21 +50,30 @@ pub(super) async fn forward(
     if !is_owners {
         return next.run(request).await;
     } else if is_partitioned && path == "/api/v1/backup" {
-        let words = "a cluster with several partitions has no single store to copy";
+        let words = "a cluster with several partitions has no single store to copy; use caddis cluster export";
         return ApiError::new(StatusCode::CONFLICT, words).into_response();
     } else if is_partitioned && path != "/api/v1/publish" && !path.starts_with("/api/v1/retained") {
         return fan_out::ask_all(&node, request).await.into_response();
     }
     // Every partition has the retained messages. To keep to one keeps the order of requests.
-    ask_owner(&node, node.first_served(), request)
-        .await
-        .unwrap_or_else(|why| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response())
+    let (head, body) = request.into_parts();
+    let ask = |body| {
+        ask_owner(&node, node.served().next().unwrap_or(0), Request::from_parts(head.clone(), body))
+    };
+    let mut answer = ask(body).await;
+    if answer.is_err() && is_partitioned && head.method == Method::GET {
+        answer = ask(Body::empty()).await;
+    }
+    answer.unwrap_or_else(|why| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response())
 }
 
 async fn ask_owner(node: &Node, partition: u16, mut request: Request) -> Result<Response, String> {
-    let lost = |_| {
-        "the cluster's owner did not answer, and may or may not have done what was asked".to_owned()
+    let is_read = request.method() == Method::GET;
+    let silence = || {
+        let doubt = if is_read { "" } else { ", and may or may not have done what was asked" };
+        format!("the owner did not answer{doubt}")
     };
+    let lost = |_| silence();
     let (mut sender, connection) =
         http1::handshake(TokioIo::new(node.open_api(partition).await?)).await.map_err(lost)?;
     tokio::spawn(connection);
@@ -70,7 +81,14 @@ async fn ask_owner(node: &Node, partition: u16, mut request: Request) -> Result<
     for name in [header::AUTHORIZATION, header::CONNECTION, header::EXPECT] {
         request.headers_mut().remove(name);
     }
-    let mut response = sender.send_request(request).await.map_err(lost)?;
+    let mut response = tokio::select! {
+        biased;
+        response = sender.send_request(request) => response.map_err(lost)?,
+        // A read does not wait for the link's end, since other partitions can say something meanwhile.
+        () = node.until_unserved(partition), if is_read && node.partitions().len() > 1 => {
+            return Err(silence());
+        }
+    };
     for name in [header::CONNECTION, header::TRANSFER_ENCODING] {
         response.headers_mut().remove(name);
     }

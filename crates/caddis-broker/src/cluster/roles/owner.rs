@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
-use tracing::{info, warn};
+use tracing::{Span, info, warn};
 
 use super::{CLOSING_TIME, Host, Roles, until};
 use crate::cluster::log::{Body, Cache, Fault, Writer};
@@ -46,7 +46,9 @@ impl<'a, H: Host> Roles<'a, H> {
         let (ended, ending) = oneshot::channel();
         let (own, parts) = (shared.clone(), (cache.store.clone(), cache.volume.directory.clone()));
         let (own_node, at) = (node.clone(), usize::from(self.part.number));
+        let span = Span::current();
         let commit = move || {
+            let _entered = span.enter();
             let idle = &own_node.parts[at].idle;
             let outcome = commits::commit((&own, idle), parts, restored, &requests);
             idle.end();

@@ -1,6 +1,7 @@
 //! A node that is not the owner: it joins, follows the log, and claims it when that is vacant.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use caddis_codec::wire::Quoted;
@@ -91,7 +92,8 @@ impl<'a, H: Host> Roles<'a, H> {
             let fault = match open_streams(&node.nats, Some(node.partitions().end), !is_known).await
             {
                 Ok(Some(_)) => {
-                    node.update_part(self.part, |own, _| own.trouble = None);
+                    node.has_found_logs.store(true, Relaxed);
+                    node.update(|own| own.parts[0].trouble = None);
                     return Ok(caches);
                 }
                 Ok(None) => node.nats.vanished(),

@@ -71,9 +71,10 @@ pub async fn import_cluster(
         for (log, cache) in logs.iter().zip(&mut caches) {
             let mut follower =
                 Follower::new(log, cache).await.map_err(|fault| fault.to_string())?;
-            check_empty(&mut follower, progress).await?;
+            catch_up(&mut follower, progress).await?;
             followers.push(follower);
         }
+        check_empty(&followers)?;
         let mut writers =
             try_join_all(followers.iter_mut().map(|it| claim(it, &appends, progress))).await?;
         send_stores((&logs, &stores), &mut writers, progress)
@@ -86,12 +87,14 @@ pub async fn import_cluster(
     .await
 }
 
-async fn check_empty(
-    follower: &mut Follower<'_, '_, Log, CacheDirectory>,
-    progress: Progress<'_>,
-) -> Result<(), String> {
-    catch_up(follower, progress).await?;
-    let has = Contents::of(&follower.cache().store).map_err(|error| error.to_string())?;
+fn check_empty(followers: &[Follower<'_, '_, Log, CacheDirectory>]) -> Result<(), String> {
+    let mut has = Contents::default();
+    for follower in followers {
+        let more = Contents::of(&follower.cache().store).map_err(|error| error.to_string())?;
+        has.sessions += more.sessions;
+        has.queued += more.queued;
+        has.retained = has.retained.max(more.retained);
+    }
     if has.sessions + has.retained + has.queued == 0 {
         return Ok(());
     }
@@ -113,7 +116,8 @@ async fn claim<'a>(
             Ok(writer) => return Ok(writer),
             Err(fault) => pass(fault, &mut failing_since).await?,
         }
-        check_empty(follower, progress).await?;
+        catch_up(follower, progress).await?;
+        check_empty(std::slice::from_ref(follower))?;
     }
 }
 
