@@ -62,4 +62,7 @@ fn idle_owner_that_stops_is_replaced_promptly_and_closes_its_clients_when_it_run
     while status(&a)["nodes"][0]["role"] != "standby" && began.elapsed() < PROMPTLY {}
     assert!(began.elapsed() < PROMPTLY, "{}", status(&a));
     watcher.expect_nothing();
+
+    settled(&b, 3);
+    assert!(began.elapsed() > PROMPTLY, "it is the oldest, and took itself for steady");
 }

@@ -62,6 +62,8 @@ pub(super) struct Member {
     pub(super) listeners: Vec<ListenerTerms>,
     /// Why it can serve no client.
     pub(super) unserved: Option<String>,
+    /// The nodes that it finds unsteady. None can judge that of itself.
+    pub(super) unsteady: Vec<u64>,
     /// It knows of no reason why partitions may not go idle.
     pub(super) is_untroubled: bool,
     pub(super) counts: Counts,
@@ -267,13 +269,21 @@ impl Members {
         self.0.lock().values().filter(is_live).map(|known| known.member.clone()).collect()
     }
 
-    /// So a node that keeps failing or restarting makes no partition bounce.
-    pub(super) fn is_steady(&self, member: &Member) -> bool {
+    /// Those that have not been up for long enough to be given partitions. So a node that keeps
+    /// failing or restarting makes none bounce.
+    pub(super) fn unsteady(&self) -> Vec<u64> {
         let all = self.0.lock();
-        let namesakes = all.values().filter(|it| it.member.name == member.name);
-        let absences = namesakes.map(|it| it.up.1 + 1).sum::<u32>().saturating_sub(1);
-        let wait = STEADY_AFTER * STEADY_FACTOR.pow(absences.min(3));
-        all.get(&member.instance).is_none_or(|known| known.up.0.elapsed() >= wait)
+        let is_unsteady = |known: &&Known| {
+            let namesakes = all.values().filter(|it| it.member.name == known.member.name);
+            let absences = namesakes.map(|it| it.up.1 + 1).sum::<u32>().saturating_sub(1);
+            known.is_lost
+                || known.up.0.elapsed() < STEADY_AFTER * STEADY_FACTOR.pow(absences.min(3))
+        };
+        let running = all.values().filter(|it| it.member.role != Role::Stopped);
+        let mut unsteady: Vec<_> =
+            running.filter(is_unsteady).map(|it| it.member.instance).collect();
+        unsteady.sort_unstable();
+        unsteady
     }
 
     pub(super) fn forget(&self, instance: u64) {

@@ -37,6 +37,8 @@ struct Monitor {
     announce_at: Instant,
     /// When the connection to NATS was made or lost, and how many there have been.
     connection: (Instant, bool, u64),
+    /// When it last ran, and since when it has done so without a gap.
+    running: (Instant, Instant),
     routing: Routing,
     /// While a partition's clients have nowhere to go: which, since when, and the last entry read then.
     unrouted: Option<(usize, Instant, u64)>,
@@ -53,6 +55,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
         announced: Member::default(),
         announce_at: now,
         connection: (now, false, 0),
+        running: (now, now),
         routing: Routing::default(),
         unrouted: None,
         reviews: 0,
@@ -63,6 +66,7 @@ pub(super) async fn run(node: Arc<Node>) -> String {
     loop {
         monitor.follow_connection();
         let (node, live) = (monitor.node.clone(), monitor.node.members.live());
+        node.own.lock().unsteady = node.members.unsteady();
         let mut own = node.own();
         let ways = monitor.routing.find(&node, &own, &live);
         monitor.look_for_owner(&own, &ways);
@@ -193,7 +197,8 @@ impl Monitor {
             let is_working = |it: &Member| it.parts.iter().all(|held| held.trouble.is_none());
             let candidate = |it: &Arc<Member>| Candidate {
                 instance: it.instance,
-                is_steady: is_working(it) && node.members.is_steady(it),
+                is_steady: is_working(it)
+                    && live.iter().all(|other| !other.unsteady.contains(&it.instance)),
             };
             let holding = |at| Holding {
                 owner: members::owner(&live, at, 0).map(|it| (it.instance, it.parts[at].epoch)),
@@ -282,7 +287,11 @@ impl Monitor {
             let message = serde_json::to_vec(&own).unwrap_or_default();
             node.nats.send(node.nats.broadcast_subject(), message.into()).await;
         }
-        if is_connected && since.elapsed() >= 2 * ANNOUNCE_INTERVAL {
+        // While this node was stopped or cut off, it was not the others that were silent.
+        let (now, (ran_at, running_since)) = (Instant::now(), self.running);
+        self.running =
+            (now, if now - ran_at >= 2 * ANNOUNCE_INTERVAL { now } else { running_since });
+        if is_connected && since.max(self.running.1).elapsed() >= 2 * ANNOUNCE_INTERVAL {
             node.members.review(&own);
         }
         own

@@ -151,7 +151,7 @@ pub enum CloseCause {
     Starving { taken: u32, timeout: Duration },
     #[error("the broker is shutting down")]
     Shutdown,
-    #[error("the cluster's sessions are moving to another node; connect again")]
+    #[error("the node that had the session no longer serves it; connect again")]
     OwnerChanged,
     #[error("the node that relayed it has gone, or has lost touch with the owner")]
     RelayLost,

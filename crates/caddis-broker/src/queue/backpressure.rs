@@ -34,6 +34,8 @@ pub(super) struct Backpressure {
     progress_at: Time,
     /// When a publisher was last seen waiting.
     waited_at: Option<Time>,
+    /// When publishers began to wait, with no long pause since.
+    waiting_since: Time,
     /// Its pace is judged by what it has taken since this time.
     period: (Time, u32),
     warn_at: Time,
@@ -58,7 +60,7 @@ impl Backpressure {
         if is_first {
             self.progress_at = now;
             if self.waited_at.is_none_or(|waited_at| now.since(waited_at) >= timeout) {
-                self.period = (now, 0);
+                (self.period, self.waiting_since) = ((now, 0), now);
                 self.warn_at = self.warn_at.max(now + FIRST_WARNING.min(timeout / 2));
             }
         }
@@ -76,8 +78,9 @@ impl Backpressure {
 
     /// The clock has been moved on by `span`, which the consumer never had.
     pub(super) fn skip(&mut self, span: Duration, now: Time) {
-        for time in
-            [&mut self.progress_at, &mut self.period.0].into_iter().chain(&mut self.waited_at)
+        for time in [&mut self.progress_at, &mut self.period.0, &mut self.waiting_since]
+            .into_iter()
+            .chain(&mut self.waited_at)
         {
             *time = (*time + span).min(now);
         }
@@ -97,7 +100,11 @@ impl Backpressure {
         let mut verdict = Verdict::Fine;
         if now >= self.progress_at + timeout {
             verdict = Verdict::Stalled;
-        } else if self.has_link && self.waiters.any_is_overdue() {
+        } else if self.has_link
+            && self.waiters.any_is_overdue()
+            && now >= self.waiting_since + timeout
+        {
+            // A link may still be late from this client's last connection, which does not count.
             verdict = Verdict::Starving(self.period.1);
         } else if now >= self.period.0 + timeout {
             let (_, taken) = std::mem::replace(&mut self.period, (now, 0));

@@ -193,31 +193,57 @@ fn full_link_holds_up_only_its_own_publishers_and_drops_nothing() {
     assert_eq!((arrived, flooder.take_answer().is_some()), (32, true));
 }
 
+fn flood_with_alarms(publisher: &Device) {
+    for round in 0..20 {
+        publish_kilobytes(publisher, "flood", 20 * round..20 * (round + 1));
+        publisher.publish(message("alarm", "", Q1));
+    }
+}
+
+fn read_slowly_for_a_second(cluster: &Cluster, slow: &Device) {
+    for packet in (0..6).filter_map(|_| slow.try_next()) {
+        if let Packet::Publish(publish) = packet {
+            slow.send(Packet::PubAck(Ack::new(publish.packet_id)));
+        }
+    }
+    cluster.pass_seconds(1);
+}
+
 #[test]
 fn slow_subscriber_holds_up_its_link_for_no_longer_than_the_stall_timeout() {
     let cluster = Cluster::new("queue.max_memory = '16KiB'\nqueue.stall_timeout = '5s'");
     let (slow, healthy) =
         (cluster.subscriber(1, "slow", "flood"), cluster.subscriber(1, "healthy", "alarm"));
     let publisher = cluster.client(0, "p");
-    for round in 0..20 {
-        publish_kilobytes(&publisher, "flood", 20 * round..20 * (round + 1));
-        publisher.publish(message("alarm", "", Q1));
-    }
+    flood_with_alarms(&publisher);
 
     let mut alarms = 0;
     for _ in 0..8 {
-        for packet in (0..6).filter_map(|_| slow.try_next()) {
-            if let Packet::Publish(publish) = packet {
-                slow.send(Packet::PubAck(Ack::new(publish.packet_id)));
-            }
-        }
-        cluster.pass_seconds(1);
+        read_slowly_for_a_second(&cluster, &slow);
         alarms += healthy.messages().len();
     }
 
     assert!(slow.is_closed());
     alarms += (0..10).map(|_| cluster.shares(std::slice::from_ref(&healthy))[0]).sum::<usize>();
     assert_eq!(alarms, 20);
+}
+
+#[test]
+fn subscriber_that_comes_back_is_not_blamed_for_its_last_connection() {
+    let cluster = Cluster::new("queue.max_disk = '6KiB'\nqueue.stall_timeout = '5s'");
+    let connect = || cluster.world(1).connect_with(resume(&id_in(1, "slow"), 60, []));
+    let slow = cluster.subscribe(connect(), subscribe("flood", Q1, []));
+    let (_healthy, publisher) = (cluster.subscriber(1, "healthy", "alarm"), cluster.client(0, "p"));
+    flood_with_alarms(&publisher);
+    (0..4).for_each(|_| read_slowly_for_a_second(&cluster, &slow));
+
+    slow.send(Packet::Disconnect(Default::default()));
+    let again = connect();
+    (0..4).for_each(|_| read_slowly_for_a_second(&cluster, &again));
+
+    assert!(!again.is_closed());
+    (0..4).for_each(|_| read_slowly_for_a_second(&cluster, &again));
+    assert!(again.is_closed());
 }
 
 #[test]
