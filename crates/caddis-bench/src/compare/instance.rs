@@ -15,6 +15,8 @@ use caddis_codec::Version;
 use tempfile::TempDir;
 
 use super::broker::{self, Broker, Installed};
+use super::client::PATIENCE;
+use super::wait::wait_until;
 use super::{pinning, setup};
 use crate::interrupt;
 use crate::load::Layer;
@@ -160,6 +162,15 @@ impl Instance {
                 self.last_output()
             );
         }
+    }
+
+    /// Caddis listens before it has opened its store, or found its cluster.
+    pub(super) fn wait_until_ready(&mut self) -> Result<()> {
+        let waited = wait_until(PATIENCE, || match self.exit_status()? {
+            Some(status) => bail!("it ended at its start ({status}){}", self.last_output()),
+            None => Ok(self.log().contains("caddis ready")),
+        })?;
+        waited.map(drop).with_context(|| format!("it did not get ready{}", self.last_output()))
     }
 
     pub(super) fn last_output(&self) -> String {

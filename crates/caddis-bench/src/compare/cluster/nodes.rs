@@ -3,14 +3,12 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::engine::Engine;
 use super::retry;
-use crate::compare::client::PATIENCE;
 use crate::compare::instance::{Instance, free_address, new_folder};
-use crate::compare::wait::wait_until;
 use crate::compare::{http, pinning};
 use crate::load::Layer;
 
@@ -134,12 +132,7 @@ impl Node {
         ]);
         command.env("CADDIS_CLUSTER__PARTITIONS", partitions.to_string());
         let mut instance = Instance::spawn_in(new_folder()?, command, address, Layer::None)?;
-        // It may listen before it can serve.
-        wait_until(PATIENCE, || match instance.exit_status()? {
-            Some(status) => bail!("it ended at its start ({status}){}", instance.last_output()),
-            None => Ok(instance.log().contains("caddis ready")),
-        })?
-        .with_context(|| format!("it did not get ready{}", instance.last_output()))?;
+        instance.wait_until_ready()?;
         Ok(Self { name, instance, admin })
     }
 

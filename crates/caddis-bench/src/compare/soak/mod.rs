@@ -34,7 +34,9 @@ pub(crate) fn soak(args: &SoakArgs) -> Result<()> {
     interrupt::watch()?;
     let quiet = [("CADDIS_LOG__LEVEL", "error")];
     let settings = [&quiet[..], &glutton::SETTINGS, &remains::SETTINGS].concat();
-    let caddis = Instance::caddis(args.program.caddis.as_deref(), &[], Twist::Storage, &settings)?;
+    let mut caddis =
+        Instance::caddis(args.program.caddis.as_deref(), &[], Twist::Storage, &settings)?;
+    caddis.wait_until_ready()?;
     let files = open_files(caddis.pid())?;
     let (address, is_over) = (caddis.target().address, &AtomicBool::new(false));
     let mut random = Rng::with_seed(args.seed);
