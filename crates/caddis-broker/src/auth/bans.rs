@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 
 use super::quota::network_of;
 use crate::events::CloseCause;
@@ -13,7 +12,8 @@ use crate::message::{Time, lasting_hash};
 
 pub(crate) const MAX_BANS: usize = 10_000;
 
-#[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "cluster", derive(serde::Deserialize, serde::Serialize))]
 pub(crate) enum Banned {
     ClientId(String),
     User(String),
